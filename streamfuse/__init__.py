@@ -1,0 +1,1 @@
+"""Live degradation correction and fusion of sensor streams."""

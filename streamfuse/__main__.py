@@ -1,0 +1,3 @@
+from streamfuse.commands.main import main
+
+main()

@@ -1,0 +1,1 @@
+"""The configuration: its model, and how it is read. Importing it loads no numerics."""

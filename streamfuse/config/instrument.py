@@ -1,0 +1,95 @@
+"""An instrument: its sensors, and the models that correct and fuse them."""
+
+from collections import Counter
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from streamfuse.config.section import Duration, Section, format_duration
+from streamfuse.config.source import Source
+
+Name = Annotated[str, Field(min_length=1, max_length=200, coerce_numbers_to_str=True)]
+
+
+class Sensor(Source):
+    """One sensor of an instrument."""
+
+    name: Name
+    role: Literal["main", "backup", "independent"]
+    """A main and its backups wear along one curve. An independent sensor does not wear."""
+    topic: Name | None = None
+    """Defaults to INSTRUMENT.SENSOR."""
+    family: str = ""
+    """Sensors built alike. Each family has one main, and its own curve."""
+    gain: Annotated[float, Field(gt=0)] | None = None
+    """Its reading when new over its main's (a backup), or over the fused scale. Else learnt."""
+    starting_exposure: Annotated[float, Field(ge=0)] = 0
+    """The exposure that it had before its first reading here."""
+
+
+class Degradation(Section):
+    """How the curve of sensitivity against exposure is learnt."""
+
+    method: Literal["correct_one", "correct_both"] = "correct_one"
+    model: Literal["smooth_monotonic", "isotonic", "exp", "exp_lin"] = "smooth_monotonic"
+    exposure: Literal["count", "sum"] = "count"
+    """What wears a sensor: each reading, or its value. A reading's own exposure field wins."""
+    convex: bool = False
+    """Whether wear can only slow down."""
+    monotone_after: Annotated[float, Field(ge=0)] = 0
+    """The exposure before which sensitivity may rise."""
+
+
+class Fusion(Section):
+    """How corrected readings become one estimate."""
+
+    engine: Literal["svgp", "kalman"] = "svgp"
+    timescales: list[Duration] = []
+    """Coarser views beside the window's own, each a multiple of the window."""
+    max_gap: Annotated[int, Field(ge=0, le=100_000)] = 10_000
+    """The longest gap that is bridged with estimates, in windows."""
+
+
+class Instrument(Source):
+    """Sensors that watch one signal."""
+
+    name: Name
+    window: Annotated[Duration, Field(gt=0)]
+    grace: Duration = 5_000_000
+    """How far out of order a reading may arrive."""
+    keyed: bool = False
+    """A fleet: each message key is a unit with its own models."""
+    sensors: Annotated[list[Sensor], Field(min_length=1, max_length=256)]
+    degradation: Degradation = Degradation()
+    fusion: Fusion = Fusion()
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        for name, count in Counter(sensor.name for sensor in self.sensors).items():
+            if count > 1:
+                raise ValueError(f"{count} sensors are named {name!r}: give each its own name")
+        mains = Counter(sensor.family for sensor in self.sensors if sensor.role == "main")
+        for sensor in self.sensors:
+            if sensor.role == "independent" and sensor.family:
+                raise ValueError(f"sensor {sensor.name!r} is independent, so it has no family")
+            if sensor.role == "backup" and not mains[sensor.family]:
+                raise ValueError(
+                    f"backup {sensor.name!r} has no main in its family: add one, "
+                    "or give it the role independent"
+                )
+            if sensor.role == "main" and mains[sensor.family] > 1:
+                raise ValueError(
+                    f"main {sensor.name!r} shares its family with another main: make one a "
+                    "backup, or give each main and its backups their own `family`"
+                )
+        for timescale in self.fusion.timescales:
+            if timescale % self.window or not timescale:
+                raise ValueError(
+                    f"the timescale {format_duration(timescale)} is not a multiple of the "
+                    f"window, {format_duration(self.window)}"
+                )
+        return self
+
+    def topic_of(self, sensor: Sensor) -> str:
+        """The topic that carries a sensor's readings."""
+        return sensor.topic or f"{self.name}.{sensor.name}"

@@ -1,0 +1,48 @@
+"""What all sections of the configuration share."""
+
+import re
+from typing import Annotated
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainSerializer, WithJsonSchema
+
+_MICROSECONDS = {"ms": 1e3, "s": 1e6, "m": 60e6, "min": 60e6, "h": 3600e6, "d": 86400e6}
+_DURATION = re.compile(rf"(\d+(?:\.\d+)?)\s*({'|'.join(_MICROSECONDS)})?")
+_LONGEST = 100 * 366 * 86_400 * 10**6  # keeps sums of times far inside 64 bits
+
+
+def parse_duration(text: object) -> int:
+    """Microseconds in a text such as "90s" or "1.5h". A bare number counts seconds."""
+    match = _DURATION.fullmatch(str(text).strip())
+    if not match:
+        raise ValueError(f"{text!r} is not a duration: write it like 500ms, 30s, 5m, 1h or 27d")
+    return round(float(match[1]) * _MICROSECONDS[match[2] or "s"])
+
+
+def format_duration(microseconds: int) -> str:
+    """The shortest text that `parse_duration` reads as this duration."""
+    for unit in ("d", "h", "m", "s"):
+        count, rest = divmod(microseconds, int(_MICROSECONDS[unit]))
+        if count and not rest:
+            return f"{count}{unit}"
+    return f"{microseconds / 1e3:.3f}".rstrip("0").rstrip(".") + "ms"
+
+
+Duration = Annotated[
+    int,
+    Field(le=_LONGEST),
+    BeforeValidator(parse_duration),
+    PlainSerializer(format_duration),
+    WithJsonSchema({"type": ["string", "number"], "pattern": f"^{_DURATION.pattern}$"}),
+]
+
+
+class Section(BaseModel):
+    """Immutable, and refuses keys that it does not know."""
+
+    model_config = ConfigDict(
+        extra="forbid",
+        frozen=True,
+        allow_inf_nan=False,
+        hide_input_in_errors=True,
+        use_attribute_docstrings=True,
+    )

@@ -1,0 +1,40 @@
+"""Readings as columns: what decoders and files produce, and what the engine takes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Mask = NDArray[np.bool_]
+Rows = NDArray[Any]  # a structured array
+
+SECOND = 1_000_000  # all times inside streamfuse are microseconds since the Unix epoch
+
+READING = np.dtype(
+    [
+        ("time", "<i8"),
+        ("value", "<f8"),  # finite, and at most LARGEST_VALUE in size
+        ("exposure", "<f8"),  # the reading's own exposure field (>= 0), or NaN
+        ("position", "<i8"),  # where it stood in its source: an offset or a line
+        ("unit", "<i4"),  # index into Readings.units
+        ("sensor", "<i2"),  # index into Instrument.sensors
+        ("bad", "?"),  # marked bad by the instrument: counts for exposure only
+    ],
+    align=True,
+)
+LARGEST_VALUE = 1e60  # fourth powers, as in products of variances, must stay finite
+
+
+@dataclass(frozen=True)
+class Readings:
+    """Readings of one instrument, in the order that their source gave them."""
+
+    rows: Rows  # of READING
+    units: Sequence[str] = ("",)  # an instrument that is not keyed has the one unit ""
+
+    def __len__(self) -> int:
+        return len(self.rows)

@@ -1,0 +1,141 @@
+"""What the engine returns. Times are microseconds since the Unix epoch."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamfuse.readings import Floats, Ints, Mask
+
+EventKind = Literal[
+    "backup_overdue",
+    "sensor_silent",
+    "sensor_stuck",
+    "ratio_step",
+    "exposures_alike",
+    "curve_unknown",
+    "refit_failed",
+    "scale_changed",
+    "gap_too_long",
+    "stream_quiet",
+    "unit_failed",
+    "offsets_expired",
+    "not_copartitioned",
+    "buffer_full",
+]
+Reason = Literal[
+    "empty",  # a null or empty message
+    "malformed",  # not the configured format
+    "bad_time",
+    "bad_value",
+    "bad_key",
+    "unknown_sensor",
+    "late",
+    "wild_time",
+    "limit",  # past one of the stated limits
+]
+
+
+@dataclass(frozen=True)
+class Corrected:
+    """One row per reading, in time order."""
+
+    instrument: str
+    unit: str
+    time: Ints
+    sensor: NDArray[np.str_]
+    raw: Floats
+    value: Floats
+    exposure: Floats
+    outlier: Mask
+    curve: Ints  # the version used; 0 is the flat curve
+
+
+@dataclass(frozen=True)
+class Fused:
+    """One row per window of one timescale, in time order."""
+
+    instrument: str
+    unit: str
+    timescale: float  # seconds
+    status: Literal["provisional", "final"]
+    time: Ints  # the window's start
+    mean: Floats
+    std: Floats
+    lower: Floats
+    upper: Floats
+    correction_std: Floats  # the share of `std` due to curves and gains; it does not average out
+    count: Ints
+
+
+@dataclass(frozen=True)
+class Refit:
+    """One version of a family's curve, with the evidence behind it."""
+
+    instrument: str
+    unit: str
+    family: str  # "" for the default family, and for an instrument of independent sensors
+    time: int
+    version: int
+    exposure: Floats  # the knots
+    sensitivity: Floats
+    std: Floats
+    gain: dict[str, float]  # by sensor, for every sensor that has reported
+    noise: dict[str, float]  # standard deviation of one raw reading
+
+    # For pages and metrics; not published.
+    ratio_exposure: Floats  # the more exposed sensor's exposure in each bin of pairs
+    ratio: Floats  # its readings over the other's corrected ones: these scatter about the curve
+    changes: Floats  # the largest change of the log curve in each pass of the loop
+    iterations: int  # of OSQP, over all passes
+
+
+@dataclass(frozen=True)
+class Event:
+    """Something that an operator should know."""
+
+    instrument: str
+    unit: str
+    time: int
+    kind: EventKind
+    sensor: str  # "" if it concerns no one sensor
+    message: str
+
+
+@dataclass(frozen=True)
+class Rejection:
+    """A message, row or reading that could not be used."""
+
+    instrument: str
+    unit: str
+    origin: str  # "TOPIC[PARTITION]@OFFSET" or "FILE:LINE"
+    reason: Reason
+    message: str
+    original: bytes
+
+
+@dataclass
+class Results:
+    """Everything that one step produced."""
+
+    corrected: list[Corrected] = field(default_factory=list)
+    fused: list[Fused] = field(default_factory=list)
+    curves: list[Refit] = field(default_factory=list)
+    events: list[Event] = field(default_factory=list)
+    rejected: list[Rejection] = field(default_factory=list)
+    # Readings dropped without a row, by (instrument, "missing" or "duplicate").
+    skipped: Counter[tuple[str, str]] = field(default_factory=Counter)
+
+    def __bool__(self) -> bool:
+        return any(vars(self).values())
+
+    def extend(self, other: "Results") -> None:
+        """Append another step's results to these."""
+        self.corrected += other.corrected
+        self.fused += other.fused
+        self.curves += other.curves
+        self.events += other.events
+        self.rejected += other.rejected
+        self.skipped += other.skipped
