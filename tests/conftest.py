@@ -7,6 +7,8 @@ from hypothesis import settings
 from streamfuse.threads import limit_threads
 from tests.tools import lacking
 
+pytest_plugins = ["tests.broker"]
+
 limit_threads(1)
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
