@@ -1,0 +1,8 @@
+"""What people and Prometheus see: metrics, probes, logs, the status page and the report."""
+
+from streamfuse.monitoring.logs import configure_logs
+from streamfuse.monitoring.monitor import Monitor
+from streamfuse.monitoring.report import Report
+from streamfuse.monitoring.server import serve
+
+__all__ = ["Monitor", "Report", "configure_logs", "serve"]

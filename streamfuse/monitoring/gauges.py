@@ -1,0 +1,68 @@
+"""The metrics that are worked out when Prometheus asks, so that they cost the loop nothing."""
+
+import time
+from collections import Counter
+from collections.abc import Iterator, Mapping
+
+from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.registry import Collector
+
+from streamfuse.monitoring.catalogue import DERIVED, PREFIX
+from streamfuse.monitoring.health import Health
+from streamfuse.monitoring.history import History
+from streamfuse.monitoring.unit import Unit
+from streamfuse.readings import SECOND
+
+REPORTED_UNITS = 100  # of each fleet: about a thousand series for a pair of sensors
+
+Sample = tuple[str, tuple[str, ...], float | None]
+
+
+class Gauges(Collector):
+    """Reports the first units of each instrument, so that a unit's series do not come and go."""
+
+    def __init__(self, history: History, health: Health, watermarks: Mapping[str, int]) -> None:
+        self._history = history
+        self._health = health
+        self._watermarks = watermarks
+
+    def collect(self) -> Iterator[GaugeMetricFamily]:
+        """One family for each derived metric."""
+        families = {
+            metric.name: GaugeMetricFamily(PREFIX + metric.name, metric.help, labels=metric.labels)
+            for metric in DERIVED
+        }
+        with self._history.lock:
+            samples = list(self._samples(time.time()))
+        for name, labels, value in samples:
+            if value is not None:
+                families[name].add_metric(labels, value)
+        yield from families.values()
+
+    def _samples(self, now: float) -> Iterator[Sample]:
+        yield "live", (), not self._health.why_not_live()
+        yield "ready", (), not self._health.why_not_ready()
+        held: Counter[str] = Counter()
+        for labels, unit in self._history.units.items():
+            held[labels[0]] += 1
+            if held[labels[0]] <= REPORTED_UNITS:
+                yield from _unit_samples(labels, unit, now)
+        for name in self._history.layouts:
+            yield "units", (name,), held[name]
+            yield "units_unreported", (name,), max(0, held[name] - REPORTED_UNITS)
+            if (watermark := self._watermarks.get(name)) is not None:
+                yield "watermark_delay_seconds", (name,), now - watermark / SECOND
+
+
+def _unit_samples(labels: tuple[str, str], unit: Unit, now: float) -> Iterator[Sample]:
+    if unit.estimate:
+        yield "fused_value", labels, unit.estimate.mean
+        yield "fused_width", labels, unit.estimate.upper - unit.estimate.lower
+    for sensor in unit.layout.sensors:
+        named = (*labels, sensor.name)
+        yield "sensor_sensitivity_ratio", named, unit.sensitivity(sensor)
+        if refit := unit.refit_of(sensor):
+            yield "sensor_noise", named, refit.noise.get(sensor.name)
+        if last := unit.last.get(sensor.name):
+            yield "sensor_exposure", named, last.exposure
+            yield "sensor_reading_age_seconds", named, now - last.time / SECOND

@@ -1,0 +1,71 @@
+"""Logs as one JSON object a line, without secrets and without floods."""
+
+import json
+import logging
+from collections.abc import Callable, Iterable
+from datetime import UTC, datetime
+
+_STANDARD = {*vars(logging.makeLogRecord({})), "message", "asctime"}
+_BURST, _PERIOD = 10, 60.0  # lines of one sort in so many seconds
+
+_secrets: list[str] = []  # of the process, as its logging is
+
+
+def redact(text: str) -> str:
+    """The text without any secret that `configure_logs` was given."""
+    for secret in _secrets:
+        text = text.replace(secret, "[redacted]")
+    return text
+
+
+class _JsonLines(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        time = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
+        fields = {"message": record.getMessage()}
+        fields |= {key: value for key, value in vars(record).items() if key not in _STANDARD}
+        if record.exc_info:
+            fields["exception"] = self.formatException(record.exc_info)
+        head = {"time": time.replace("+00:00", "Z"), "level": record.levelname.lower()}
+        rest = {key: _plain(value) for key, value in fields.items() if key not in head}
+        return json.dumps({**head, "logger": record.name, **rest})
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | set):
+        return [_plain(item) for item in value]
+    finite = isinstance(value, float) and value - value == 0
+    return value if value is None or finite or isinstance(value, int) else redact(str(value))
+
+
+def configure_logs(secrets: Iterable[str]) -> None:
+    """Send all logging and warnings to stderr as JSON lines, with each record's `extra` fields."""
+    # The longest first, since one secret may hold another.
+    _secrets[:] = sorted(filter(None, secrets), key=len, reverse=True)
+    handler = logging.StreamHandler()
+    handler.setFormatter(_JsonLines())
+    logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
+    logging.getLogger("streamfuse").setLevel(logging.INFO)
+    logging.captureWarnings(True)
+
+
+class LimitedLog:
+    """Logs a few warnings of each sort a minute. The next one says how many were left out."""
+
+    def __init__(self, logger: logging.Logger, clock: Callable[[], float]) -> None:
+        self._logger = logger
+        self._clock = clock
+        self._periods: dict[str, tuple[float, int]] = {}  # by sort: its start, and warnings since
+
+    def warn(self, sort: str, message: str, **fields: object) -> None:
+        """Log a warning, unless its sort has had its share."""
+        now = self._clock()
+        start, seen = self._periods.get(sort, (now, 0))
+        if now - start >= _PERIOD:
+            if seen > _BURST:
+                fields["suppressed"] = seen - _BURST
+            start, seen = now, 0
+        self._periods[sort] = (start, seen + 1)
+        if seen < _BURST:
+            self._logger.warning("%s", message, extra=fields)

@@ -1,0 +1,132 @@
+"""The one object that the daemon tells what it is doing."""
+
+import logging
+import time
+from collections import Counter
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
+from typing import Any, Literal, get_args
+
+import prometheus_client as prometheus
+
+from streamfuse.config.service import Config
+from streamfuse.monitoring.catalogue import PREFIX, RECORDED, Metric
+from streamfuse.monitoring.gauges import Gauges
+from streamfuse.monitoring.health import Health
+from streamfuse.monitoring.history import History
+from streamfuse.monitoring.logs import LimitedLog, redact
+from streamfuse.results import EventKind, Reason, Results
+
+Outcome = Literal["committed", "aborted"]
+
+_BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 30, 120)  # seconds
+# Counters start at zero for each of these, because `increase` misses a series' first value.
+_KNOWN = {
+    "results_total": ("corrected", "provisional", "final", "curve"),
+    "rejected_total": get_args(Reason),
+    "skipped_total": ("missing", "duplicate"),
+    "events_total": get_args(EventKind),
+}
+_TOTALS = {"outliers": "outliers_total", "iterations": "osqp_iterations_total"}
+
+
+class Monitor:
+    """Keeps the metrics, the probes' answers and the status page's history."""
+
+    def __init__(self, config: Config, clock: Callable[[], float] = time.monotonic) -> None:
+        self.name = config.name
+        self.health = Health(clock)
+        self.history = History(config.instruments)
+        self.registry = prometheus.CollectorRegistry()
+        self._watermarks: dict[str, int] = {}
+        self._log = LimitedLog(logging.getLogger("streamfuse.events"), clock)
+
+        prometheus.disable_created_metrics()  # type: ignore[no-untyped-call]
+        prometheus.ProcessCollector(registry=self.registry)
+        self.registry.register(Gauges(self.history, self.health, self._watermarks))
+        self._metrics = {metric.name: self._register(metric) for metric in RECORDED}
+        for outcome in get_args(Outcome):
+            self._metrics["transactions_total"].labels(outcome)
+
+    def observe(self, results: Results) -> None:
+        """Take results once they are committed, or the curves of a restored engine."""
+        for (instrument, counted), count in self.history.observe(results).items():
+            if counted in _TOTALS:
+                self._count(_TOTALS[counted], count, instrument)
+            else:
+                self._count("results_total", count, instrument, counted)
+        for labels, count in results.skipped.items():
+            self._count("skipped_total", count, *labels)
+        for event in results.events:
+            self._count("events_total", 1, event.instrument, event.kind)
+            about = {"instrument": event.instrument, "unit": event.unit, "sensor": event.sensor}
+            self._log.warn(event.kind, event.message, event=event.kind, **about)
+        rejected = Counter((row.instrument, row.reason) for row in results.rejected)
+        for (instrument, reason), count in rejected.items():
+            self._count("rejected_total", count, instrument, reason)
+        for row in results.rejected:
+            about = {"instrument": row.instrument, "unit": row.unit, "origin": row.origin}
+            self._log.warn(row.reason, row.message, rejected=row.reason, **about)
+
+    def consumed(self, instrument: str, messages: int, readings: int) -> None:
+        """Count input."""
+        self._count("messages_total", messages, instrument)
+        self._count("readings_total", readings, instrument)
+
+    def lag(self, topic: str, partition: int, messages: int | None) -> None:
+        """Set a partition's lag. None, for a partition no longer read here, removes the series."""
+        gauge = self._metrics["lag_messages"]
+        gauge.labels(topic, partition).set(messages or 0)
+        if messages is None:
+            gauge.remove(topic, partition)
+
+    def watermark(self, instrument: str, microseconds: int) -> None:
+        """Set the time up to which an instrument's windows are closed."""
+        self._watermarks[instrument] = microseconds
+
+    def timer(self, what: str) -> AbstractContextManager[object]:
+        """Times a "commit", a "refit" or a "restore"."""
+        timer: AbstractContextManager[object] = self._metrics[f"{what}_duration_seconds"].time()
+        return timer
+
+    def transaction(self, outcome: Outcome) -> None:
+        """Count a transaction."""
+        self._count("transactions_total", 1, outcome)
+
+    def buffered(self, readings: int) -> None:
+        """Set how many readings wait for a partition that is behind."""
+        self._metrics["buffered_readings"].set(readings)
+
+    def forget(self, instrument: str, units: Iterable[str]) -> None:
+        """Drop the series and history of units that are no longer processed here."""
+        self.history.forget(instrument, units)
+        self._watermarks.pop(instrument, None)
+
+    def beat(self) -> None:
+        """Call each time round the loop: liveness fails when the calls stop."""
+        self.health.beat()
+
+    def set_live_problem(self, problem: str | None) -> None:
+        """Fail liveness for this reason, or pass it again."""
+        self.health.problem = redact(problem) if problem else None
+
+    def set_ready(self, ready: bool, reason: str = "") -> None:
+        """Pass readiness, or fail it for this reason."""
+        self.health.unready = None if ready else redact(reason or "not ready")
+
+    def _count(self, name: str, count: int, *labels: str) -> None:
+        self._metrics[name].labels(*labels).inc(count)
+
+    def _register(self, metric: Metric) -> Any:
+        declared = (PREFIX + metric.name, metric.help, metric.labels)
+        if metric.type == "histogram":
+            return prometheus.Histogram(*declared, registry=self.registry, buckets=_BUCKETS)
+        if metric.type == "gauge":
+            return prometheus.Gauge(*declared, registry=self.registry)
+        counter = prometheus.Counter(*declared, registry=self.registry)
+        for instrument in self.history.layouts:
+            if metric.labels == ("instrument",):
+                counter.labels(instrument)
+            for known in _KNOWN.get(metric.name, ()):
+                counter.labels(instrument, known)
+        return counter
