@@ -1,25 +1,105 @@
 """How readings are found in a message or a row. Set on an instrument, or on one sensor."""
 
-from typing import Literal
+import re
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from typing import Annotated, Any, Literal
+from zoneinfo import ZoneInfo
+
+import pydantic
+from pydantic import BeforeValidator, StrictBool, StrictInt, field_validator
 
 from streamfuse.config.section import Section
 
-Field = str | int
+Field = (
+    Annotated[str, pydantic.Field(min_length=1)]
+    | Annotated[StrictInt, pydantic.Field(ge=1, le=100_000)]
+)
+NAMED_FORMATS = ("auto", "s", "ms", "us", "ns", "julian", "decimal_year")
+SINCE = re.compile(r"(millisecond|second|minute|hour|day)s? since (.+)", re.IGNORECASE)
+_OFFSET = re.compile(r"(?:UTC|GMT)?([+-])(\d\d?)(?::?([0-5]\d))?")
+_OneOrMany = BeforeValidator(lambda given: given if isinstance(given, list | tuple) else [given])
+
+
+def parse_zone(name: str) -> tzinfo:
+    """A zone from its IANA name, or from an offset such as +01:00."""
+    if name.upper() in ("UTC", "Z", "GMT"):
+        return UTC
+    try:
+        if match := _OFFSET.fullmatch(name):
+            offset = timedelta(hours=int(match[2]), minutes=int(match[3] or 0))
+            return timezone(offset if match[1] == "+" else -offset)
+        return ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        raise ValueError(f"{name!r} is not a zone: write it like Europe/Zurich or +01:00") from None
 
 
 class Fields(Section):
     """Each is a name, a dotted path into JSON, or a column number counted from 1."""
 
-    time: Field | list[Field] = "time"
+    time: Field | Annotated[list[Field], pydantic.Field(min_length=1)] = "time"
+    """A list is joined with spaces."""
     value: Field = "value"
     exposure: Field = "exposure"
+    """The sensor's exposure so far, where the readings carry it."""
     sensor: Field = "sensor"
+    """Holds the sensor's name, where sensors share a topic or a file."""
+    quality: Field | None = None
+    """A reading whose quality is not among `good` counts for exposure only."""
+    unit: Field = "unit"
+    """In the files of a keyed instrument. On Kafka the message key is the unit."""
 
 
 class Source(Section):
     """The settings that a sensor inherits from its instrument unless it gives its own."""
 
-    format: Literal["json"] = "json"
+    format: Literal["json", "influx", "avro"] = "json"
+    """Of messages. A file's format is recognised from its content."""
     fields: Fields = Fields()
     time_format: str = "auto"
-    missing: list[float | str] = []
+    """auto, s, ms, us, ns, julian, decimal_year, "days since DATE" or a strptime pattern."""
+    zone: str = "UTC"
+    """Of times that state none: a name such as Europe/Zurich, or an offset such as +01:00."""
+    decimal: Literal["auto", ".", ","] = "auto"
+    """The decimal mark, for numbers such as 1,361 that could be read either way."""
+    missing: Annotated[list[float | str], _OneOrMany] = []
+    """Fill values, such as -99."""
+    good: Annotated[list[StrictBool | float | str], _OneOrMany] = [0, True, "good", "ok"]
+    """The values of the quality field that mark a good reading."""
+    where: dict[Field, StrictBool | int | float | str] = {}
+    """Take only the records whose fields have these values."""
+
+    @field_validator("time_format")
+    @classmethod
+    def _is_a_time_format(cls, text: str) -> str:
+        if text.strip().lower() in NAMED_FORMATS:
+            return text.strip().lower()
+        if since := SINCE.fullmatch(text):
+            datetime.fromisoformat(since[2])
+            return text
+        if not re.search("%[YyGcx]", text):
+            raise ValueError(
+                f"use {', '.join(NAMED_FORMATS)}, a count such as 'days since 1858-11-17', "
+                "or a strptime pattern with a year, such as '%d/%m/%Y %H:%M'"
+            )
+        try:
+            datetime.strptime(datetime(2001, 2, 3, tzinfo=UTC).strftime(text), text)
+        except (ValueError, re.error) as error:
+            raise ValueError(f"strptime cannot use this pattern: {error}") from None
+        return text
+
+    @field_validator("zone")
+    @classmethod
+    def _is_a_zone(cls, name: str) -> str:
+        parse_zone(name)
+        return name
+
+    def inheriting(self, parent: "Source") -> "Source":
+        """These settings, with the parent's wherever they are silent."""
+        settings = _given(parent, Source) | _given(self, Source)
+        fields = _given(parent.fields, Fields) | _given(self.fields, Fields)
+        settings |= {"fields": Fields(**fields), "where": parent.where | self.where}
+        return Source(**settings)
+
+
+def _given(section: Section, model: type[Section]) -> dict[str, Any]:
+    return {key: getattr(section, key) for key in section.model_fields_set & {*model.model_fields}}

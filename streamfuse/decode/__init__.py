@@ -1,0 +1,7 @@
+"""From messages to readings, by the field and time rules that files follow too."""
+
+from streamfuse.decode.avro import RegistryUnavailable
+from streamfuse.decode.decoder import Decoded, Decoder
+from streamfuse.decode.log import RejectionLog
+
+__all__ = ["Decoded", "Decoder", "RegistryUnavailable", "RejectionLog"]

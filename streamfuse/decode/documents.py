@@ -1,0 +1,155 @@
+"""Finds the records in a JSON document, whatever wraps them."""
+
+import base64
+import json
+import re
+from collections.abc import Iterator
+from datetime import UTC, datetime, timedelta
+from decimal import Decimal
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from streamfuse.charsets import detect_encoding, fold
+from streamfuse.config.source import Field
+from streamfuse.decode.limits import DEEPEST_NESTING, Unusable, quote
+from streamfuse.decode.rules import Record, Rules
+
+_ABSENT: Any = object()
+_STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
+_DEPTH = np.zeros(256, np.int8)
+_DEPTH[list(b"[{")], _DEPTH[list(b"]}")] = 1, -1
+_CONNECT = "org.apache.kafka.connect.data."
+_CONNECT_STEPS = {  # logical types that count from the epoch
+    _CONNECT + "Timestamp": timedelta(milliseconds=1),
+    _CONNECT + "Date": timedelta(days=1),
+}
+
+
+def parse_json(data: bytes) -> Any:
+    """Also takes NaN, a byte-order mark, and several documents in a row, as an array."""
+    if len(data) > DEEPEST_NESTING and data.count(b"[") + data.count(b"{") > DEEPEST_NESTING:
+        steps = _DEPTH[np.frombuffer(_STRING.sub(b"", data), np.uint8)]
+        if steps[steps != 0].cumsum().max(initial=0) > DEEPEST_NESTING:
+            raise Unusable("limit", f"it is nested more than {DEEPEST_NESTING} deep")
+    try:
+        return msgspec.json.decode(data)
+    except (ValueError, msgspec.DecodeError):
+        text = data.decode(detect_encoding(data), "replace").strip("\0 \t\r\n")
+    try:
+        try:
+            return json.loads(text)
+        except json.JSONDecodeError as error:
+            if error.msg != "Extra data" or text[0] != "{":
+                raise
+            return [json.loads(line) for line in text.split("\n") if line.strip()]
+    except (ValueError, RecursionError) as error:
+        hint = ": for Avro, set `format: avro`" if data[0] == 0 else ""
+        raise Unusable("malformed", f"it is not JSON ({str(error)[:80]}){hint}") from None
+
+
+def records(document: Any, rules: Rules) -> Iterator[Record]:
+    """The records of a document. Arrays give one each, and share the fields outside them."""
+    if isinstance(document, list) and (not document or isinstance(document[0], dict | list)):
+        for item in document:
+            yield from records(item, rules)
+        return
+    if not isinstance(document, dict | list):  # a bare number, as MQTT bridges send
+        yield {"value": document}
+        return
+    found = _gather(document, rules, loosely=False)
+    if not (_has_value(found, rules) and rules.time_fields <= found.keys()):
+        if isinstance(document, dict):
+            if document.keys() == {"schema", "payload"} and not _has_value(found, rules):
+                yield from records(_typed(document["payload"], document["schema"]), rules)
+                return
+            if isinstance(document.get("fields"), dict):
+                document = _telegraf(document)
+        found = _gather(document, rules, loosely=True)
+        if isinstance(document, dict) and not _has_value(found, rules):
+            arrays = [each for each in document.values() if _is_table(each)]
+            if len(arrays) == 1:  # such as Telegraf's {"metrics": [...]}
+                yield from ({**found, **inner} for inner in records(arrays[0], rules))
+                return
+    yield from _spread(found)
+
+
+def _has_value(found: Record, rules: Rules) -> bool:
+    return not rules.value_fields.isdisjoint(found)
+
+
+def _is_table(node: object) -> bool:
+    return isinstance(node, list) and bool(node) and isinstance(node[0], dict | list)
+
+
+def _gather(document: Any, rules: Rules, loosely: bool) -> dict[Field, Any]:
+    found = {}
+    for name in rules.fields:
+        if (value := _find(document, str(name), loosely)) is not _ABSENT:
+            found[name] = value
+    return found
+
+
+def _find(node: Any, path: str, loosely: bool) -> Any:
+    """Follow a dotted path. A key that itself holds dots is tried first."""
+    if isinstance(node, dict):
+        if path in node:
+            return node[path]
+        if loosely:
+            wanted = fold(path)
+            for key in node:
+                if fold(key) == wanted:
+                    return node[key]
+        head, dot, rest = path.partition(".")
+        return _find(_find(node, head, loosely), rest, loosely) if dot else _ABSENT
+    if not isinstance(node, list) or not node:
+        return _ABSENT
+    head, dot, rest = path.partition(".")
+    if head.isdecimal() and not isinstance(node[0], list):
+        item = node[int(head) - 1] if 0 < int(head) <= len(node) else _ABSENT
+        return _find(item, rest, loosely) if dot else item
+    items = [_find(item, path, loosely) for item in node]
+    return items if any(item is not _ABSENT for item in items) else _ABSENT
+
+
+def _spread(found: dict[Field, Any]) -> Iterator[Record]:
+    arrays = {name: each for name, each in found.items() if isinstance(each, list)}
+    if not arrays:
+        yield found
+        return
+    if len({len(each) for each in arrays.values()}) > 1:
+        names = " and ".join(sorted(map(repr, arrays)))
+        raise Unusable("malformed", f"the arrays {names} differ in length")
+    for items in zip(*arrays.values(), strict=True):
+        record = found | dict(zip(arrays, items, strict=True))
+        yield from _spread({name: each for name, each in record.items() if each is not _ABSENT})
+
+
+def _telegraf(metric: dict[str, Any]) -> dict[str, Any]:
+    """Tags and fields go by their bare names too, and the timestamp by `time`."""
+    tags = metric.get("tags")
+    flat = {**(tags if isinstance(tags, dict) else {}), **metric["fields"]}
+    if "timestamp" in metric:
+        flat["time"] = metric["timestamp"]
+    return {"measurement": metric.get("name")} | flat | metric
+
+
+def _typed(payload: Any, schema: Any) -> Any:
+    """A Kafka Connect payload, with its schema's times and decimals decoded."""
+    if not isinstance(schema, dict) or payload is None:
+        return payload
+    try:
+        if isinstance(payload, dict):
+            schemas = {each["field"]: each for each in schema.get("fields", ())}
+            return {key: _typed(each, schemas.get(key)) for key, each in payload.items()}
+        if isinstance(payload, list):
+            return [_typed(each, schema.get("items")) for each in payload]
+        if step := _CONNECT_STEPS.get(schema.get("name", "")):
+            return datetime(1970, 1, 1, tzinfo=UTC) + payload * step
+        if schema.get("name") == _CONNECT + "Decimal" and isinstance(payload, str):
+            unscaled = int.from_bytes(base64.b64decode(payload, validate=True), signed=True)
+            return float(Decimal(f"{unscaled}e{-int(schema['parameters']['scale'])}"))
+    except (TypeError, KeyError, ValueError, ArithmeticError):
+        raise Unusable("malformed", f"{quote(payload)} does not fit its Connect schema") from None
+    return payload

@@ -1,0 +1,215 @@
+"""Times in every format, as microseconds since the Unix epoch.
+
+`auto` has two things to settle: the unit of a Unix time, and whether day or month comes first.
+Until it has, it reads only times that are unambiguous on their own. After, it never changes its
+mind, and refuses times that disagree.
+"""
+
+import calendar
+import math
+import re
+from collections import Counter
+from collections.abc import Iterable
+from contextlib import suppress
+from datetime import UTC, date, datetime, timedelta
+from decimal import Decimal
+from typing import Any
+
+from streamfuse.config.source import SINCE, parse_zone
+from streamfuse.decode.dates import read_date
+from streamfuse.decode.limits import EARLIEST, LATEST, Unusable, quote
+
+PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+# Unix seconds from 1973 to 2286, and as far before 1970. No two units overlap on this range.
+PLAUSIBLE = 10**8, 10**10
+_QUORUM = 3  # times in a row that settle a topic, so that one stray time cannot
+_DAY = 86_400 * 10**6
+_STEPS = {"millisecond": 1000, "second": 10**6, "minute": 60 * 10**6, "hour": _DAY // 24}
+_JULIAN_ZERO = -210_866_760_000 * 10**6
+_EPOCH, _MICROSECOND = datetime(1970, 1, 1, tzinfo=UTC), timedelta(microseconds=1)
+_STAMP = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d+)?(Z|[+-]\d\d:[0-5]\d)?", re.ASCII)
+_NUMBER = re.compile(r"[+-]?\d{1,20}([.,]\d*)?([eE][+-]?\d{1,3})?", re.ASCII)
+_PACKED = re.compile(r"(1[6-9]|2[01])\d\d(0[1-9]|1[0-2])([0-2]\d|3[01])(([01]\d|2[0-4])(\d\d)*)?")
+_ORDERS = {"dmy": "day first", "mdy": "month first"}
+
+
+class Ambiguous(Unusable):
+    """A time that `time_format` would make readable."""
+
+    def __init__(self, raw: object, doubt: str, advice: str) -> None:
+        super().__init__("bad_time", f"the time {quote(raw)} {doubt}: set `time_format` {advice}")
+
+
+class Clock:
+    """Reads the times of one source."""
+
+    def __init__(self, time_format: str, zone: str, unit: str | None = None) -> None:
+        """`unit` is the one that the wire format prescribes for a time of no plausible size."""
+        self.format, self.zone, self._default = time_format, parse_zone(zone), unit
+        self.settled: dict[str, Any] = {}  # "unit" or "order" -> [the choice, times in a row]
+        # A count of steps from an origin: (origin, step, resolution), all in microseconds.
+        self.count: tuple[int, int, int] | None = None
+        if time_format == "julian":  # a double resolves a Julian date to 40 microseconds
+            self.count = _JULIAN_ZERO, _DAY, 1000
+        elif since := SINCE.fullmatch(time_format):
+            step = _STEPS.get(since[1].lower(), _DAY)
+            origin = datetime.fromisoformat(since[2])
+            origin = origin if origin.tzinfo else origin.replace(tzinfo=self.zone)
+            self.count = self._instant(origin), step, 1000 if step > 10**6 else 1
+
+    def choice(self, question: str) -> str | None:
+        """What `auto` has settled on, if it has."""
+        answer, votes = self.settled.get(question, (None, 0))
+        return answer if votes >= _QUORUM else None
+
+    def read(self, raw: object) -> int:
+        """Raises Unusable."""
+        try:
+            time = self._read(raw.strip() if isinstance(raw, str) else raw)
+        except (ValueError, OverflowError):
+            wanted = "a time: see `time_format`"
+            if self.format != "auto":
+                wanted = f"a time in the `time_format` {self.format!r}"
+            raise Unusable("bad_time", f"{quote(raw)} is not {wanted}") from None
+        if not EARLIEST <= time <= LATEST:
+            raise Unusable("bad_time", f"the time {quote(raw)} is outside the years 1 to 9999")
+        return time
+
+    def resembles(self, raw: object) -> bool:
+        """Whether this is a time, or would be given a `time_format`. Settles nothing."""
+        settled, self.settled = self.settled, {}
+        try:
+            self.read(raw)
+        except Unusable as error:
+            return isinstance(error, Ambiguous)
+        finally:
+            self.settled = settled
+        return True
+
+    def survey(self, sample: Iterable[object]) -> None:
+        """Settle by the majority of a file's first times. Raises Ambiguous if they cannot."""
+        if self.format != "auto":
+            return
+        votes: Counter[tuple[str, str]] = Counter()
+        doubts: list[Ambiguous] = []
+        dated = []  # whether each Unix time could also be a date without separators
+        for raw in sample:
+            self.settled = {}
+            try:
+                self.read(raw)
+            except Ambiguous as doubt:
+                doubts.append(doubt)
+            except Unusable:
+                continue
+            votes.update([(key, answer) for key, (answer, _) in self.settled.items()])
+            if "unit" in self.settled:
+                dated.append(raw if _PACKED.fullmatch(str(raw).strip()) else None)
+        self.settled = {key: [answer, _QUORUM] for (key, answer), _ in votes.most_common()[::-1]}
+        if len(dated) > 1 and all(dated):
+            raise Ambiguous(dated[0], "may be a date or a Unix time", "to '%Y%m%d%H' or s")
+        swappable = [doubt for doubt in doubts if "swapped" in str(doubt)]
+        lead = abs(votes["order", "dmy"] - votes["order", "mdy"])
+        # One mistyped date must not decide for a file of ambiguous ones.
+        if swappable and (not lead or (lead < _QUORUM and len(swappable) > 12 * _QUORUM)):
+            raise swappable[0]
+
+    def _read(self, raw: object) -> int:
+        if isinstance(raw, str):
+            if "%" in self.format:
+                with suppress(ValueError):
+                    return self._by_pattern(raw)
+            if _STAMP.fullmatch(raw):
+                with suppress(ValueError):
+                    moment = datetime.fromisoformat(raw)
+                    if moment.tzinfo or self.format == "auto":
+                        return self._instant(moment)
+            if not (number := _NUMBER.fullmatch(raw)):
+                return self._by_form(raw)
+            raw = float(raw.replace(",", ".")) if number[1] or number[2] else int(raw)
+        if isinstance(raw, int | float | Decimal) and not isinstance(raw, bool):
+            return self._by_number(raw if isinstance(raw, int) or raw % 1 else int(raw))
+        if isinstance(raw, date):  # typed by Avro or Parquet
+            is_moment = isinstance(raw, datetime)
+            return self._instant(raw if is_moment else datetime(*raw.timetuple()[:3]))  # type: ignore[arg-type]
+        raise ValueError
+
+    def _by_pattern(self, text: str) -> int:
+        try:
+            return self._instant(datetime.strptime(text, self.format))
+        except ValueError:  # loggers end a day at 24:00, which strptime refuses
+            midnight = re.sub(r"(?<=[ T])24(?=([:. ]?00){0,2}$)", "00", text)
+            moment = datetime.strptime(midnight, self.format)
+            if moment.hour or moment.minute:
+                raise
+            return self._instant(moment + timedelta(days=1))
+
+    def _by_number(self, number: float | Decimal) -> int:
+        number = number if isinstance(number, int) else float(number)
+        if "%" in self.format:
+            return self._by_pattern(str(number))
+        whole = math.floor(number)
+        if self.count:
+            origin, step, grain = self.count
+            return origin + whole * step + round((number - whole) * (step // grain)) * grain
+        if self.format == "decimal_year":
+            length = (365 + calendar.isleap(whole)) * _DAY // 1000
+            start = self._instant(datetime(whole, 1, 1, tzinfo=UTC))
+            return start + round((number - whole) * length) * 1000
+        unit = self.format
+        if unit == "auto":
+            if 16e6 < number < 22e12 and _PACKED.fullmatch(text := str(number)):
+                if len(text) in (8, 14):  # as Unix times these would not be plausible
+                    return self._by_form(text)
+                if len(text) == 12 and not self.choice("unit"):
+                    raise Ambiguous(number, "may be a date or a Unix time", "to '%Y%m%d%H%M' or ms")
+            unit = self._unit(number)
+        if unit == "ns":
+            return whole // 1000
+        step = 10**6 // PER_SECOND[unit]
+        return whole * step + round((number - whole) * step)
+
+    def _unit(self, number: float) -> str:
+        low, high = PLAUSIBLE
+        settled = self.choice("unit")
+        for unit, scale in PER_SECOND.items():
+            if low * scale <= abs(number) < high * scale and settled in (None, unit):
+                return self._vote("unit", unit)
+        if settled:
+            raise Ambiguous(number, f"is not in {settled} like those before it", "if it is right")
+        if self._default:
+            return self._default
+        advice = "to s, ms, us, ns, julian, decimal_year or 'days since DATE'"
+        raise Ambiguous(number, "does not show its unit", advice)
+
+    def _by_form(self, text: str) -> int:
+        readings = read_date(text) if self.format == "auto" and len(text) < 100 else {}
+        if "" in readings:
+            return self._instant(readings[""])
+        if not readings:
+            raise ValueError
+        if order := self.choice("order"):
+            if order not in readings:
+                raise Ambiguous(text, f"is not {_ORDERS[order]} like the others", "if it is right")
+        elif len(readings) == 1:
+            order = self._vote("order", *readings)
+        elif readings["dmy"] != readings["mdy"]:
+            advice = "to a pattern such as '%d/%m/%Y %H:%M' or '%m/%d/%Y %H:%M'"
+            raise Ambiguous(text, "could have its day and month swapped", advice)
+        return self._instant(readings[order or "dmy"])
+
+    def _vote(self, question: str, answer: str) -> str:
+        leader, votes = self.settled.get(question, (None, 0))
+        if votes < _QUORUM:
+            self.settled[question] = [answer, votes + 1 if answer == leader else 1]
+        return answer
+
+    def _instant(self, moment: datetime) -> int:
+        if moment.tzinfo is None:
+            moment = moment.replace(tzinfo=self.zone)
+            if self.zone is not UTC and moment.utcoffset() != moment.replace(fold=1).utcoffset():
+                raise Unusable(
+                    "bad_time",
+                    f"the clocks of {self.zone} skip or repeat {moment:%Y-%m-%d %H:%M}: if the "
+                    "source ignores daylight saving, set `zone` to an offset such as +01:00",
+                )
+        return (moment - _EPOCH) // _MICROSECOND

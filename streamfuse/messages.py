@@ -1,0 +1,115 @@
+"""Describes the default input message and the five kinds of result, field by field in order."""
+
+from datetime import datetime
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict
+
+from streamfuse.results import EventKind, Reason
+
+
+class ReadingMessage(BaseModel):
+    """The default input. Other names, shapes and formats can be configured."""
+
+    model_config = ConfigDict(use_attribute_docstrings=True)
+
+    time: str | float | None = None
+    """ISO 8601 or a Unix time. Without this field, the Kafka timestamp serves."""
+    value: float | None
+    """Null is a missing value."""
+    exposure: float | None = None
+    """The sensor's exposure so far."""
+    sensor: str | None = None
+    """Needed where sensors share a topic."""
+
+
+class _Result(BaseModel):
+    model_config = ConfigDict(use_attribute_docstrings=True)
+
+    instrument: str
+    unit: str
+    """Empty unless the instrument is keyed."""
+
+
+class CorrectedMessage(_Result):
+    """One reading, with its sensor's wear removed."""
+
+    time: datetime
+    sensor: str
+    raw: float
+    value: float
+    exposure: float
+    outlier: bool
+    """Whether it was kept out of the models."""
+    curve: int
+    """The version of the curve used; 0 is the flat curve."""
+
+
+class FusedMessage(_Result):
+    """The estimate of the signal's mean over one window."""
+
+    time: datetime
+    """The window's start."""
+    timescale: float
+    """The window's length in seconds."""
+    status: Literal["provisional", "final"]
+    mean: float
+    std: float
+    lower: float
+    """With `upper`, bounds 95%."""
+    upper: float
+    correction_std: float
+    """The share of `std` due to curves and gains. It does not average out."""
+    count: int
+    """Of readings; 0 inside a gap."""
+
+
+class CurveMessage(_Result):
+    """One version of a family's degradation curve."""
+
+    time: datetime
+    family: str
+    version: int
+    exposure: list[float]
+    """The knots."""
+    sensitivity: list[float]
+    std: list[float]
+    gain: dict[str, float | None]
+    """By sensor."""
+    noise: dict[str, float | None]
+    """By sensor, the standard deviation of one raw reading."""
+
+
+class EventMessage(_Result):
+    """Something that an operator should know."""
+
+    time: datetime
+    kind: EventKind
+    sensor: str
+    """Empty if it concerns no one sensor."""
+    message: str
+
+
+class RejectedMessage(_Result):
+    """A message or row that could not be used."""
+
+    origin: str
+    """TOPIC[PARTITION]@OFFSET or FILE:LINE."""
+    reason: Reason
+    message: str
+    original: str
+    """Its first 400,000 bytes."""
+    encoding: Literal["utf-8", "base64"]
+    """Of `original`."""
+    size: int
+    """Of the whole original, in bytes."""
+
+
+MODELS: dict[str, type[BaseModel]] = {
+    "reading": ReadingMessage,
+    "corrected": CorrectedMessage,
+    "fused": FusedMessage,
+    "curve": CurveMessage,
+    "events": EventMessage,
+    "rejected": RejectedMessage,
+}
