@@ -71,8 +71,8 @@ class Unit:
         latest[sensor] = np.arange(len(sensor))
         for known, row in zip(self.layout.sensors, latest.tolist(), strict=True):
             if row >= 0:
-                columns = (table.time, table.raw, table.value, table.exposure)
-                self.last[known.name] = Reading(*[column.item(row) for column in columns])
+                numbers = (table.raw.item(row), table.value.item(row), table.exposure.item(row))
+                self.last[known.name] = Reading(table.time.item(row), *numbers)
         windows = table.time // self.layout.instrument.window
         if len(windows) >= _BATCH:
             self._sum_readings(windows, sensor, table.raw, table.value, table.outlier, points)

@@ -86,7 +86,7 @@ def _signal(unit: Unit, windows: Ints, sums: Floats, width: int) -> View:
             {
                 "raw": _means(raw, count),
                 "corrected": _means(corrected, count),
-                "outliers": outliers.astype(int).tolist() if outliers.any() else None,
+                "outliers": int(outliers.sum()),
             }
         )
     return view

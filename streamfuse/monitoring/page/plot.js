@@ -1,0 +1,125 @@
+// uPlot in the page's look: themed, as wide as its box, in UTC, and keeping a zoom across updates.
+"use strict";
+
+const FONT = "12px system-ui, sans-serif";
+const SENSOR_COLOURS = 6; // as in style.css
+const DATE = "{YYYY}-{MM}-{DD}";
+// For ticks at least this many seconds apart: the label, then what is added as each field changes.
+const TIME_TICKS = [
+  [31536000, "{YYYY}", null, null, null, null, null, null, 1],
+  [2419200, "{MMM}", "\n{YYYY}", null, null, null, null, null, 1],
+  [86400, "{D} {MMM}", "\n{YYYY}", null, null, null, null, null, 1],
+  [60, "{HH}:{mm}", `\n${DATE}`, null, `\n${DATE}`, null, null, null, 1],
+  [1, "{HH}:{mm}:{ss}", `\n${DATE}`, null, `\n${DATE}`, null, null, null, 1],
+  [0.001, "{mm}:{ss}.{fff}", `\n${DATE} {HH}h`, null, null, null, null, null, 1],
+];
+
+const colour = (name) => () => getComputedStyle(document.body).getPropertyValue(`--${name}`);
+const sensorColour = (index) => `sensor-${index % SENSOR_COLOURS}`;
+
+function line(label, name, width = 1.5) {
+  // A value between two gaps has no line to show it.
+  const alone = (plot, index) => {
+    const y = plot.data[index];
+    return [...y.keys()].filter((i) => y[i] != null && y[i - 1] == null && y[i + 1] == null);
+  };
+  const points = { show: false, filter: alone, size: 4, width: 0, fill: colour(name) };
+  return { label, stroke: colour(name), width, points };
+}
+
+function dots(label, name, size) {
+  const points = { show: true, size, width: 0, fill: colour(name) };
+  return { label, stroke: colour(name), paths: () => null, points };
+}
+
+/** The first two series of a plot with a band: its lower and upper edge. */
+function edges() {
+  const edge = { stroke: colour("band"), width: 0, points: { show: false } };
+  return [{ ...edge, label: "95% from" }, { ...edge, label: "to" }];
+}
+
+function padded(plot, least, most) {
+  if (least == null) return [0, 1];
+  const room = Math.max((most - least) * 0.08, Math.abs(most) * 1e-9) || 1;
+  return [least - room, most + room];
+}
+
+function axisWidth(plot, labels) {
+  return 18 + 7.5 * Math.max(7, ...(labels ?? []).map((label) => label?.length ?? 0));
+}
+
+class Plot {
+  /** Plots that share a `view` share their zoom. Without `x`, a label, the axis is time. */
+  constructor(series, { height, view = {}, band, x, xSteps, format = number, y = { range: padded } }) {
+    this.box = element("div.chart");
+    this.view = view;
+    (view.plots ??= []).push(this);
+    const stroke = colour("faint");
+    const axis = { stroke, font: FONT, grid: { stroke: colour("rule"), width: 1 }, ticks: { show: false } };
+    const ticks = (write) => (plot, values, index, space, step) =>
+      values.map((value) => (value == null ? "" : write(value, y.distr ? value : finest(step), plot)));
+    const legend = (scale, write) => (plot, value) => {
+      const { min, max } = plot.scales[scale];
+      return value == null ? "" : write(value, y.distr ? value / 10 : (max - min) / 1000, plot);
+    };
+    const across = x
+      ? { label: x, labelFont: FONT, labelSize: 16, size: 28, space: 90, values: ticks(number) }
+      : { size: 42, space: 85, values: TIME_TICKS };
+    if (xSteps) across.incrs = xSteps;
+    const options = {
+      width: 300,
+      height,
+      padding: [8, 24, 0, 0],
+      tzDate: (seconds) => uPlot.tzDate(new Date(seconds * 1000), "Etc/UTC"),
+      scales: { x: { time: !x }, y },
+      axes: [{ ...axis, ...across }, { ...axis, size: axisWidth, values: ticks(format) }],
+      series: [
+        { label: x ?? "UTC", value: x ? (p, v) => (v == null ? "" : number(v)) : (p, v) => (v == null ? "" : moment(v)) },
+        ...series.map((one) => ({ value: legend("y", format), ...one })),
+      ],
+      bands: band ? [{ series: [2, 1], fill: colour("band") }] : [],
+      legend: { markers: { width: 0, fill: (plot, index) => plot.series[index].stroke(plot, index) } },
+      cursor: { y: false, drag: { setScale: false }, points: { size: 6 } },
+      hooks: { setSelect: [(plot) => this.zoomToSelection(plot)] },
+    };
+    this.plot = new uPlot(options, [[], ...series.map(() => [])], this.box);
+    this.plot.over.addEventListener("dblclick", () => zoom(view, null));
+    this.resizer = new ResizeObserver(([{ contentRect: { width } }]) => {
+      if (width) this.plot.setSize({ width, height });
+    });
+    this.resizer.observe(this.box);
+  }
+
+  /** Draws columns of values, x first, over `extent` unless the reader has zoomed in. */
+  show(data, extent) {
+    this.extent = extent;
+    this.plot.setData(data, false);
+    this.rescale();
+  }
+
+  rescale() {
+    const [min, max] = this.view.zoom ?? this.extent;
+    this.plot.setScale("x", { min, max });
+  }
+
+  zoomToSelection(plot) {
+    const { left, width } = plot.select;
+    if (width > 4) zoom(this.view, [left, left + width].map((at) => plot.posToVal(at, "x")));
+    plot.setSelect({ width: 0, height: 0 }, false);
+  }
+
+  destroy() {
+    this.resizer.disconnect();
+    this.plot.destroy();
+  }
+}
+
+/** The smallest digit of a step between ticks: 0.25 needs hundredths. */
+function finest(step) {
+  return step.toExponential(1).includes(".0") ? step : step / 10;
+}
+
+function zoom(view, range) {
+  view.zoom = range;
+  view.plots.forEach((plot) => plot.rescale());
+}

@@ -1,0 +1,122 @@
+// One unit: its latest estimate, its sensors, its charts and its events.
+"use strict";
+
+function estimateSummary({ estimate, window }, live) {
+  const title = element("h2", live ? "Latest estimate" : "Last estimate");
+  if (!estimate) return [title, element("p.note", "None yet: it comes when a window closes.")];
+  const { mean, lower, upper, std, correction_std, time, status } = estimate;
+  const half = (upper - lower) / 2;
+  const age = Date.now() / 1000 - time - window;
+  const ago = live && age >= 60 ? `, ${duration(age)} ago` : "";
+  return [
+    title,
+    element("p.big", `${number(mean, half / 10)} `, element("span", `± ${number(half, half / 10)} (95%)`)),
+    element("p.note", `${moment(time)} UTC, ${status}${ago}`),
+    element("p.note", `Std ${number(std, std / 10)}, with ${number(correction_std, std / 10)} from the correction`),
+  ];
+}
+
+function loss({ role, sensitivity, std, extrapolated }) {
+  if (role === "independent") return element("small", "does not wear");
+  if (sensitivity == null) return element("small", "no curve yet");
+  const [lost, half] = [1 - sensitivity, Z95 * std];
+  const write = (value) => share(value, Math.max(half / 10, 1e-7), Math.max(Math.abs(lost), half));
+  return [element("strong", write(lost)), element("small", `± ${write(half)}`, extrapolated && ", extrapolated")];
+}
+
+function sensorTable({ sensors }) {
+  const newest = Math.max(...sensors.map(({ last }) => last?.time ?? -Infinity));
+  const row = (sensor, index) => {
+    const { name, role, family, last, gain, noise } = sensor;
+    const swatch = element("span.swatch");
+    swatch.style.background = `var(--${sensorColour(index)})`;
+    const behind = last && newest - last.time >= 1 ? `${duration(newest - last.time)} before the newest` : "";
+    const when = last && element("small", moment(last.time));
+    if (behind) when.title = behind;
+    return [
+      [swatch, element("strong", name), element("small", role, family && `, ${family}`)],
+      loss(sensor),
+      number(last?.exposure),
+      number(noise),
+      number(gain, Math.abs(gain) / 1e5),
+      last ? [number(last.raw, noise / 10 || Math.abs(last.raw) / 1e5), when] : element("small", "none yet"),
+    ];
+  };
+  return table(["Sensor", "Loss", "Exposure", "Noise", "Gain", "Last raw reading"], sensors.map(row));
+}
+
+function eventTable(events, about) {
+  const kind = (event) => element("strong.warn", event.kind.replaceAll("_", " "));
+  const row = (event) => [moment(event.time), kind(event), [event.message, element("small", about(event))]];
+  return table(["Time (UTC)", "Kind", "Message"], events.map(row));
+}
+
+class UnitView {
+  constructor(box, live) {
+    Object.assign(this, { box, live, range: "whole", charts: [] });
+    matchMedia("(prefers-color-scheme: dark)").addEventListener("change", () =>
+      this.charts.forEach(({ plots }) => plots.forEach(({ plot }) => plot.redraw(false))));
+  }
+
+  message(title, text) {
+    this.clear();
+    fill(this.box, element("section.empty", element("h1", title), element("p", text)));
+  }
+
+  show(title, unit) {
+    const curves = unit.curves.map(({ family, changes }) => [family, changes.some(Boolean)]);
+    const shape = JSON.stringify([title, curves, unit.timescales.length, !unit.whole.time.length, !unit.recent]);
+    if (shape !== this.shape) this.build(title, unit);
+    Object.assign(this, { shape, title, unit });
+    for (const button of this.buttons) button.setAttribute("aria-pressed", button.value === this.range);
+    fill(this.estimate, estimateSummary(unit, this.live));
+    fill(this.sensors, sensorTable(unit));
+    const events = unit.events.length ? eventTable(unit.events, ({ sensor }) => sensor) : element("p.note", "None.");
+    fill(this.events, element("h2", "Latest events"), events);
+    this.charts.forEach((chart) => chart.update(unit));
+  }
+
+  clear() {
+    this.charts.forEach(({ plots }) => plots.forEach((plot) => plot.destroy()));
+    this.charts = [];
+    this.shape = null;
+  }
+
+  build(title, unit) {
+    this.clear();
+    const view = { plots: [] };
+    const range = () => this.range;
+    const button = (value, label) => {
+      const onclick = () => {
+        [this.range, view.zoom] = [value, null];
+        this.show(this.title, this.unit);
+      };
+      return Object.assign(element("button", label), { value, onclick });
+    };
+    const whole = button("whole", this.live ? "Since start" : "Whole record");
+    this.buttons = unit.recent ? [whole, button("recent", "Latest windows")] : [];
+    const drawn = unit.whole.time.length > 0;
+    const signal = drawn ? [signalCharts(unit, range, view)] : [];
+    const scales = drawn ? unit.timescales.map((scale, i) => timescaleChart(unit, i, range, view)) : [];
+    const curves = unit.curves.map((curve, i) => curveCharts(unit, i));
+    const loops = unit.curves.flatMap(({ changes }, i) =>
+      !this.live && changes.some(Boolean) ? [convergenceChart(unit, i)] : []);
+    this.charts = [...signal, ...scales, ...curves, ...loops];
+
+    const boxes = (charts) => charts.map(({ box }) => box);
+    const wears = unit.sensors.some(({ role }) => role !== "independent");
+    const lacking = (heading, text) => element("section", element("h2", heading), element("p.note", text));
+    this.estimate = element("section.estimate");
+    this.sensors = element("section.sensors");
+    this.events = element("section.events");
+    this.box.replaceChildren(element("div",
+      element("div.heading", element("h1", title), this.buttons),
+      element("div.row", this.estimate, this.sensors),
+      drawn ? boxes(signal) : lacking("Fused estimate", "No reading has come since this process took the unit."),
+      boxes(curves),
+      wears && !curves.length && lacking("Degradation curve",
+        "Not known yet. Readings pass through uncorrected until main and backup have enough pairs."),
+      element("div.row", boxes(scales), boxes(loops)),
+      this.events));
+  }
+}
