@@ -17,6 +17,7 @@ Field = (
 NAMED_FORMATS = ("auto", "s", "ms", "us", "ns", "julian", "decimal_year")
 SINCE = re.compile(r"(millisecond|second|minute|hour|day)s? since (.+)", re.IGNORECASE)
 _OFFSET = re.compile(r"(?:UTC|GMT)?([+-])(\d\d?)(?::?([0-5]\d))?")
+_NumberOrText = Annotated[float | str, pydantic.Field(union_mode="left_to_right")]
 _OneOrMany = BeforeValidator(lambda given: given if isinstance(given, list | tuple) else [given])
 
 
@@ -61,9 +62,9 @@ class Source(Section):
     """Of times that state none: a name such as Europe/Zurich, or an offset such as +01:00."""
     decimal: Literal["auto", ".", ","] = "auto"
     """The decimal mark, for numbers such as 1,361 that could be read either way."""
-    missing: Annotated[list[float | str], _OneOrMany] = []
+    missing: Annotated[list[_NumberOrText], _OneOrMany] = []
     """Fill values, such as -99."""
-    good: Annotated[list[StrictBool | float | str], _OneOrMany] = [0, True, "good", "ok"]
+    good: Annotated[list[StrictBool | _NumberOrText], _OneOrMany] = [0, True, "good", "ok"]
     """The values of the quality field that mark a good reading."""
     where: dict[Field, StrictBool | int | float | str] = {}
     """Take only the records whose fields have these values."""

@@ -3,18 +3,19 @@
 import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from streamfuse.config.instrument import Instrument
-from streamfuse.decode.documents import parse_json, records
+from streamfuse.decode.avro import AvroParser
+from streamfuse.decode.batch import Parse, read_batch
+from streamfuse.decode.documents import parse_json
 from streamfuse.decode.influx import parse_lines
-from streamfuse.decode.limits import LARGEST_MESSAGE, MOST_READINGS, Unusable
-from streamfuse.decode.rules import Harvest, Rule, Rules, unit_index
+from streamfuse.decode.limits import Unusable
+from streamfuse.decode.rules import Rule, Rules, unit_index
 from streamfuse.errors import ConfigError
-from streamfuse.readings import READING, Readings
+from streamfuse.readings import Readings
 from streamfuse.results import Reason
 
 
@@ -47,7 +48,9 @@ class Decoder:
         if len(formats) != 1:
             raise ConfigError(f"the sensors on the topic {topic} must have one `format`")
         self._keyed = instrument.keyed
-        self._parse = parse_lines if "influx" in formats else parse_json
+        self._parse: Parse = parse_lines if "influx" in formats else parse_json
+        if "avro" in formats:
+            self._parse = AvroParser(registry)
         for key, clock in self._rules.clocks.items():
             clock.settled = copy.deepcopy((settled or {}).get(key, {}))
 
@@ -63,27 +66,28 @@ class Decoder:
         keys: Sequence[bytes | None] | None,
         timestamp: Callable[[int], int | None],
     ) -> Decoded:
-        """`timestamp(index)` gives a message's Kafka time in ms. Raises only RegistryUnavailable."""
-        harvest = Harvest()
-        units: dict[str, int] = {} if self._keyed else {"": 0}
-        for index, value in enumerate(values):
+        """`timestamp(index)` is a message's Kafka time in ms. Raises only RegistryUnavailable."""
+        if isinstance(self._parse, AvroParser):
+            self._parse.prepare(values)
+        if not self._keyed:
+            harvest = read_batch(self._rules, self._parse, values, timestamp)
+            return Decoded(Readings(harvest.readings()), harvest.rejected, harvest.missing)
+        keys = keys or [None] * len(values)
+        units: dict[str, int] = {}
+        numbers, refused = dict.fromkeys(keys, 0), {}
+        for key in numbers:
             try:
-                if not value:
-                    raise Unusable("empty", "the message is empty")
-                if len(value) > LARGEST_MESSAGE:
-                    raise Unusable("limit", f"the message is over {LARGEST_MESSAGE >> 20} MB")
-                unit = _unit(units, keys[index] if keys else None) if self._keyed else 0
-                found = list(islice(records(self._parse(value), self._rules), MOST_READINGS + 1))
-                for record in found:
-                    self._rules.read(record, index, harvest, unit, timestamp)
+                numbers[key] = unit_index(units, (key or b"").decode())
+            except UnicodeDecodeError:
+                refused[key] = Unusable("bad_key", "the key, which names the unit, is not UTF-8")
             except Unusable as error:
-                harvest.reject(index, error)
-        rows = np.array(harvest.rows, READING)
+                refused[key] = error
+        if refused:
+            values = [None if key in refused else v for key, v in zip(keys, values, strict=True)]
+        harvest = read_batch(self._rules, self._parse, values, timestamp)
+        rows = harvest.readings()
+        rows["unit"] = np.fromiter(map(numbers.__getitem__, keys), np.int32)[rows["position"]]
+        for at, (index, _, _) in enumerate(harvest.rejected):
+            if cause := refused.get(keys[index]):
+                harvest.rejected[at] = index, cause.reason, str(cause)
         return Decoded(Readings(rows, list(units)), harvest.rejected, harvest.missing)
-
-
-def _unit(units: dict[str, int], key: bytes | None) -> int:
-    try:
-        return unit_index(units, (key or b"").decode())
-    except UnicodeDecodeError:
-        raise Unusable("bad_key", "the key, which names the unit, is not UTF-8 text") from None

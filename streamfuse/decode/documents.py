@@ -49,14 +49,14 @@ def parse_json(data: bytes) -> Any:
         raise Unusable("malformed", f"it is not JSON ({str(error)[:80]}){hint}") from None
 
 
-def records(document: Any, rules: Rules) -> Iterator[Record]:
+def records(document: Any, rules: Rules) -> Iterator[Record | Unusable]:
     """The records of a document. Arrays give one each, and share the fields outside them."""
-    if isinstance(document, list) and (not document or isinstance(document[0], dict | list)):
+    if isinstance(document, list) and (not document or _is_table(document)):
         for item in document:
             yield from records(item, rules)
         return
     if not isinstance(document, dict | list):  # a bare number, as MQTT bridges send
-        yield {"value": document}
+        yield document if isinstance(document, Unusable) else {"value": document}
         return
     found = _gather(document, rules, loosely=False)
     if not (_has_value(found, rules) and rules.time_fields <= found.keys()):
@@ -70,7 +70,8 @@ def records(document: Any, rules: Rules) -> Iterator[Record]:
         if isinstance(document, dict) and not _has_value(found, rules):
             arrays = [each for each in document.values() if _is_table(each)]
             if len(arrays) == 1:  # such as Telegraf's {"metrics": [...]}
-                yield from ({**found, **inner} for inner in records(arrays[0], rules))
+                for inner in records(arrays[0], rules):
+                    yield inner if isinstance(inner, Unusable) else {**found, **inner}
                 return
     yield from _spread(found)
 
@@ -80,36 +81,36 @@ def _has_value(found: Record, rules: Rules) -> bool:
 
 
 def _is_table(node: object) -> bool:
-    return isinstance(node, list) and bool(node) and isinstance(node[0], dict | list)
+    return isinstance(node, list) and bool(node) and isinstance(node[0], dict | list | Unusable)
 
 
 def _gather(document: Any, rules: Rules, loosely: bool) -> dict[Field, Any]:
+    if loosely and isinstance(document, dict):  # folded once, since most fields are absent
+        document = {fold(key): each for key, each in document.items()} | document
     found = {}
     for name in rules.fields:
-        if (value := _find(document, str(name), loosely)) is not _ABSENT:
+        value = _find(document, str(name))
+        if value is _ABSENT and loosely:
+            value = _find(document, fold(str(name)))
+        if value is not _ABSENT:
             found[name] = value
     return found
 
 
-def _find(node: Any, path: str, loosely: bool) -> Any:
+def _find(node: Any, path: str) -> Any:
     """Follow a dotted path. A key that itself holds dots is tried first."""
     if isinstance(node, dict):
         if path in node:
             return node[path]
-        if loosely:
-            wanted = fold(path)
-            for key in node:
-                if fold(key) == wanted:
-                    return node[key]
         head, dot, rest = path.partition(".")
-        return _find(_find(node, head, loosely), rest, loosely) if dot else _ABSENT
+        return _find(node.get(head), rest) if dot else _ABSENT
     if not isinstance(node, list) or not node:
         return _ABSENT
     head, dot, rest = path.partition(".")
-    if head.isdecimal() and not isinstance(node[0], list):
+    if head.isdecimal() and len(head) < 9 and not isinstance(node[0], list):
         item = node[int(head) - 1] if 0 < int(head) <= len(node) else _ABSENT
-        return _find(item, rest, loosely) if dot else item
-    items = [_find(item, path, loosely) for item in node]
+        return _find(item, rest) if dot else item
+    items = [_find(item, path) for item in node]
     return items if any(item is not _ABSENT for item in items) else _ABSENT
 
 

@@ -15,7 +15,9 @@ _LINE = re.compile(
 _SKIPPED = re.compile(r"(?:\s++|#[^\n]*+)*+")
 _TAG = re.compile(rf",({_NAME})=({_NAME})")
 _FIELD = re.compile(rf",?({_NAME})=({_VALUE})")
-_NUMBER = re.compile(r"-?(?:\d++\.?\d*+|\.\d++)(?:[eE][+-]?\d++)?|(-?\d{1,19}i|\d{1,20}u)", re.ASCII)
+_NUMBER = re.compile(
+    r"-?(?:\d++\.?\d*+|\.\d++)(?:[eE][+-]?\d++)?|(-?\d{1,19}i|\d{1,20}u)", re.ASCII
+)
 _BOOLEANS = dict.fromkeys(("t", "T", "true", "True", "TRUE"), True)
 _BOOLEANS |= dict.fromkeys(("f", "F", "false", "False", "FALSE"), False)
 

@@ -2,11 +2,10 @@
 
 from streamfuse.results import Reason
 
-LARGEST_MESSAGE = 4 << 20  # bytes; Kafka's own default is 1 MB
+LARGEST_MESSAGE = 4 << 20  # bytes of a message or a line; Kafka's own default is 1 MB
 DEEPEST_NESTING = 32  # Telegraf inside an envelope reaches 5
 MOST_READINGS = 100_000  # in one message; Telegraf batches 1,000
 LONGEST_UNIT = 200  # bytes of a key, which is repeated in every result
-LONGEST_LINE = 1 << 20  # bytes of a table's line
 LARGEST_DOCUMENT = 64 << 20  # bytes of one JSON value in a file; an outer array is streamed
 LARGEST_EXPANSION = 500  # of a compressed file; tables of readings reach about 30
 EARLIEST = -62_135_596_800_000_000  # 0001-01-01, in microseconds

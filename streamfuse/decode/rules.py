@@ -4,16 +4,18 @@ A record maps each configured field that a message or row has to what it holds t
 """
 
 import math
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
+
+import numpy as np
 
 from streamfuse.config.instrument import Instrument, Sensor
 from streamfuse.config.source import Field
 from streamfuse.decode.limits import LONGEST_UNIT, Unusable, quote
 from streamfuse.decode.numbers import label, parse_number
 from streamfuse.decode.times import Clock
-from streamfuse.readings import LARGEST_VALUE
+from streamfuse.readings import LARGEST_VALUE, READING, Rows
 from streamfuse.results import Reason
 
 Record = Mapping[Field, Any]
@@ -24,6 +26,7 @@ class Harvest:
     """What a batch of records has yielded so far."""
 
     rows: list[tuple[int, float, float, int, int, int, bool]] = field(default_factory=list)
+    tables: list[Rows] = field(default_factory=list)  # rows that were read by the column
     rejected: list[tuple[int, Reason, str]] = field(default_factory=list)
     missing: int = 0
 
@@ -32,11 +35,30 @@ class Harvest:
         if not self.rejected or self.rejected[-1][0] != position:
             self.rejected.append((position, error.reason, str(error)))
 
+    def readings(self) -> Rows:
+        """All the rows, by position."""
+        if not self.tables:
+            return np.array(self.rows, READING)
+        if len(self.tables) == 1 and not self.rows:
+            return self.tables[0]
+        rows = join([*sorted(self.tables, key=_first_sensor), np.array(self.rows, READING)])
+        return rows.take(np.argsort(rows["position"], kind="stable"))
+
+
+def join(tables: Sequence[Rows]) -> Rows:
+    """Concatenate readings as plain bytes, which numpy copies much faster than fields."""
+    return np.concatenate([rows.view(np.uint8) for rows in tables]).view(READING)
+
+
+def _first_sensor(rows: Rows) -> list[int]:
+    return list(rows["sensor"][:1])
+
 
 class Rule:
     """One sensor's settings, in the form in which they are applied."""
 
     def __init__(self, instrument: Instrument, sensor: Sensor, index: int) -> None:
+        """`index` is what its readings carry as their sensor."""
         self.source = source = sensor.inheriting(instrument)
         self.instrument, self.name, self.index = instrument, sensor.name, index
         self.fields = fields = source.fields
@@ -48,21 +70,20 @@ class Rule:
         self.where = {name: label(wanted) for name, wanted in source.where.items()}
         self.good = {"", *map(label, source.good)}
         self.mark: str = source.decimal
-        self.fill_texts = {label(fill) for fill in source.missing if isinstance(fill, str)}
-        self.fills = set()
-        for fill in source.missing:
-            try:
-                self.fills.add(parse_number(fill))
-            except Unusable:
-                continue
+        self.fill_texts = frozenset(label(fill) for fill in source.missing if type(fill) is str)
+        self.fills = {fill for fill in source.missing if isinstance(fill, float)}
+        # Binary formats often hold values, and so the fill value, in single precision.
+        self.fills |= {float(np.float32(fill)) for fill in self.fills if abs(fill) < 3e38}
         self.needs_name = False  # whether a record must name it, since its value field is shared
+        self.checks_name = fields.sensor != "sensor" and not self.where  # if a record has one
         self.units: dict[str, int] | None = None  # given where records name their unit
 
-    def value_field(self, present: Collection[Field], named: bool) -> Field | None:
+    def value_field(self, record: Record, named: bool) -> Field | None:
         """Where its value is, given whether the record's sensor field names it."""
-        if (named or not self.needs_name) and self.fields.value in present:
+        is_others = self.needs_name or (self.checks_name and label(record.get(self.fields.sensor)))
+        if (named or not is_others) and self.fields.value in record:
             return self.fields.value
-        return next((name for name in self.names if name in present), None)
+        return next((name for name in self.names if name in record), None)
 
     def number(self, raw: object) -> float:
         """NaN if it is missing."""
@@ -110,14 +131,17 @@ class Rules:
 
     def __init__(self, rules: Sequence[Rule], others: Iterable[str] = ()) -> None:
         """`others` names the sensors that the source does not carry."""
-        self.rules = rules
+        self.rules, self._others = rules, list(others)
+        self._index()
+
+    def _index(self) -> None:
+        rules, others = self.rules, self._others
         self.clocks: dict[str, Clock] = {}  # sensors that read one time alike share a clock
         for rule in rules:
             key = f"{rule.time} {rule.source.time_format} {rule.source.zone}"
             rule.clock = self.clocks.setdefault(key, rule.clock)
             alike = sum((r.fields.value, r.where) == (rule.fields.value, rule.where) for r in rules)
-            is_picked = rule.fields.sensor != "sensor" and not rule.where
-            rule.needs_name = alike > 1 or is_picked
+            rule.needs_name = alike > 1
         self._named: dict[str, list[Rule]] = {label(name): [] for name in others}
         exact: dict[str, list[Rule]] = {}
         for rule in rules:
@@ -126,14 +150,22 @@ class Rules:
                 exact.setdefault(name, []).append(rule)
         self._exact = exact
         self.sensor_fields = list(dict.fromkeys(rule.fields.sensor for rule in rules))
-        self.value_fields = {name for r in rules for name in (r.fields.value, *r.names)}
+        self.value_fields = {name for r in rules for name in (r.fields.value, r.name, *r.names)}
         self.time_fields = {name for rule in rules for name in rule.time}
-        self.label_fields = {*self.sensor_fields}
-        for rule in rules:
-            self.label_fields |= {*rule.where, *filter(None, [rule.fields.quality])}
-            self.label_fields |= set() if rule.units is None else {rule.fields.unit}
-        exposures = {rule.fields.exposure for rule in rules}
-        self.fields = self.value_fields | self.time_fields | self.label_fields | exposures
+        self.choosing_fields = {*self.sensor_fields, *(name for r in rules for name in r.where)}
+        self.number_fields = self.value_fields | {rule.fields.exposure for rule in rules}
+        self.fields = self.number_fields | self.time_fields | self.choosing_fields
+        self.fields |= {rule.fields.quality for rule in rules if rule.fields.quality}
+        self.fields |= {rule.fields.unit for rule in rules if rule.units is not None}
+        if len({rule.instrument.name for rule in rules}) > 1:
+            self.fields.add("instrument")
+
+    def split_by_instrument(self) -> None:
+        """Where instruments share a file, an `instrument` column frees sensors' bare names."""
+        for rule in self.rules:
+            rule.where |= {"instrument": label(rule.instrument.name)}
+            rule.names = list(dict.fromkeys([rule.name, *rule.names]))
+        self._index()
 
     def select(self, record: Record) -> list[tuple[Rule, Field]]:
         """The sensors that a record has values of, and where. Raises Unusable if it is amiss.
@@ -143,12 +175,12 @@ class Rules:
         found, wanted = [], False
         rules = self.rules
         if len(self.sensor_fields) == 1:
-            rules = self._naming(record.get(self.sensor_fields[0])) or rules
+            rules = self.naming(record.get(self.sensor_fields[0])) or rules
         for rule in rules:
             if rule.where and any(label(record.get(k)) != v for k, v in rule.where.items()):
                 continue
             wanted = True
-            named = self._naming(record.get(rule.fields.sensor))
+            named = self.naming(record.get(rule.fields.sensor))
             if named is None or rule in named:
                 name = rule.value_field(record, named is not None)
                 if name is not None:
@@ -158,19 +190,20 @@ class Rules:
         if not any(rule.fields.value in record for rule in self.rules):
             names = ", ".join(dict.fromkeys(repr(rule.fields.value) for rule in self.rules))
             raise Unusable("malformed", f"it has no field {names}: see `fields.value`")
+        if not wanted:
+            raise Unusable("unknown_sensor", f"no instrument is {quote(record.get('instrument'))}")
         name = self.sensor_fields[0]
         given = f"is {quote(record[name])}" if name in record else "is absent"
         names = ", ".join(rule.names[0] for rule in self.rules[:10])
         raise Unusable("unknown_sensor", f"the field {name!r} {given}; expected one of {names}")
 
-    def _naming(self, raw: object) -> list[Rule] | None:
+    def naming(self, raw: object) -> list[Rule] | None:
+        """The rules that a sensor field picks out; None if it names no known sensor."""
         if raw is None:
             return None
         return (isinstance(raw, str) and self._exact.get(raw)) or self._named.get(label(raw))
 
-    def read(
-        self, record: Record, position: int, harvest: Harvest, unit: int = 0, stamp: Any = None
-    ) -> None:
+    def read(self, record: Record, position: int, harvest: Harvest, stamp: Any = None) -> None:
         """Add a record's readings. `stamp(position)` gives its Kafka time in ms, or None."""
         try:
             selected = self.select(record)
@@ -190,10 +223,10 @@ class Rules:
                 raw = record.get(fields.exposure)
                 exposure = math.nan if raw is None else rule.exposure(raw)
                 bad = bool(fields.quality and label(record.get(fields.quality)) not in rule.good)
-                own = unit
+                unit = 0
                 if rule.units is not None:
-                    own = unit_index(rule.units, unit_name(record.get(fields.unit)))
-                harvest.rows.append((time, value, exposure, position, own, rule.index, bad))
+                    unit = unit_index(rule.units, unit_name(record.get(fields.unit)))
+                harvest.rows.append((time, value, exposure, position, unit, rule.index, bad))
             except Unusable as error:
                 harvest.reject(position, error)
         return None

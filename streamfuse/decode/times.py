@@ -28,7 +28,7 @@ _STEPS = {"millisecond": 1000, "second": 10**6, "minute": 60 * 10**6, "hour": _D
 _JULIAN_ZERO = -210_866_760_000 * 10**6
 _EPOCH, _MICROSECOND = datetime(1970, 1, 1, tzinfo=UTC), timedelta(microseconds=1)
 _STAMP = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d+)?(Z|[+-]\d\d:[0-5]\d)?", re.ASCII)
-_NUMBER = re.compile(r"[+-]?\d{1,20}([.,]\d*)?([eE][+-]?\d{1,3})?", re.ASCII)
+_NUMBER = re.compile(r"([+-]?\d{1,20})|[+-]?(\d+(\.\d*|,\d+)?|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _PACKED = re.compile(r"(1[6-9]|2[01])\d\d(0[1-9]|1[0-2])([0-2]\d|3[01])(([01]\d|2[0-4])(\d\d)*)?")
 _ORDERS = {"dmy": "day first", "mdy": "month first"}
 
@@ -66,7 +66,7 @@ class Clock:
         """Raises Unusable."""
         try:
             time = self._read(raw.strip() if isinstance(raw, str) else raw)
-        except (ValueError, OverflowError):
+        except (ValueError, ArithmeticError):
             wanted = "a time: see `time_format`"
             if self.format != "auto":
                 wanted = f"a time in the `time_format` {self.format!r}"
@@ -92,11 +92,13 @@ class Clock:
             return
         votes: Counter[tuple[str, str]] = Counter()
         doubts: list[Ambiguous] = []
+        readable = False
         dated = []  # whether each Unix time could also be a date without separators
         for raw in sample:
             self.settled = {}
             try:
                 self.read(raw)
+                readable = True
             except Ambiguous as doubt:
                 doubts.append(doubt)
             except Unusable:
@@ -107,6 +109,8 @@ class Clock:
         self.settled = {key: [answer, _QUORUM] for (key, answer), _ in votes.most_common()[::-1]}
         if len(dated) > 1 and all(dated):
             raise Ambiguous(dated[0], "may be a date or a Unix time", "to '%Y%m%d%H' or s")
+        if doubts and not readable:
+            raise doubts[0]
         swappable = [doubt for doubt in doubts if "swapped" in str(doubt)]
         lead = abs(votes["order", "dmy"] - votes["order", "mdy"])
         # One mistyped date must not decide for a file of ambiguous ones.
@@ -125,7 +129,7 @@ class Clock:
                         return self._instant(moment)
             if not (number := _NUMBER.fullmatch(raw)):
                 return self._by_form(raw)
-            raw = float(raw.replace(",", ".")) if number[1] or number[2] else int(raw)
+            raw = int(raw) if number[1] else float(raw.replace(",", "."))
         if isinstance(raw, int | float | Decimal) and not isinstance(raw, bool):
             return self._by_number(raw if isinstance(raw, int) or raw % 1 else int(raw))
         if isinstance(raw, date):  # typed by Avro or Parquet

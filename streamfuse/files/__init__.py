@@ -1,0 +1,7 @@
+"""Readings from files, and results to files."""
+
+from streamfuse.files.feeding import encode_readings
+from streamfuse.files.record import Record
+from streamfuse.files.writer import ResultWriter
+
+__all__ = ["Record", "ResultWriter", "encode_readings"]

@@ -1,0 +1,127 @@
+"""What the reader of each file format yields, and what they all learn from a file's first rows."""
+
+import logging
+from collections import Counter
+from collections.abc import Collection, Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import TypeVar
+
+from streamfuse.charsets import fold
+from streamfuse.config.source import Field
+from streamfuse.decode.limits import Unusable
+from streamfuse.decode.numbers import label, shown_mark
+from streamfuse.decode.rules import Harvest, Record, Rule, Rules
+from streamfuse.errors import StreamfuseError
+
+_log = logging.getLogger(__name__)
+_SAMPLE = 300  # rows from the start of the first block, and as many again from all over it
+T = TypeVar("T")
+
+
+@dataclass
+class Block:
+    """Consecutive rows of a file. The positions in `harvest` count from the first of them."""
+
+    harvest: Harvest
+    lines: Sequence[int]  # where each row stands in the file
+    text: bytes  # the rows as written, one to a line; may be empty
+    skipped: int = 0  # rows that are not data
+
+
+def sample_of(rows: Sequence[T]) -> list[T]:
+    """Enough rows to settle how a file is written."""
+    return [*rows[:_SAMPLE], *rows[_SAMPLE :: len(rows) // _SAMPLE + 1]]
+
+
+def match_names(wanted: Iterable[Field], header: Sequence[str]) -> dict[Field, list[int]]:
+    """The columns that each field may mean: as spelt, else in any case, else without a (unit)."""
+    folded = [fold(cell) for cell in header]
+    bare = [cell.replace("[", "(").partition("(")[0].strip() for cell in folded]
+    found: dict[Field, list[int]] = {}
+    for name in wanted:
+        if isinstance(name, int):
+            found[name] = [name - 1]
+            continue
+        key = fold(name)
+        for cells, spelling in ((header, name), (folded, key), (bare, key)):
+            if spelling in cells:
+                found[name] = [at for at, cell in enumerate(cells) if cell == spelling]
+                break
+    return found
+
+
+def one_each(matches: dict[Field, list[int]]) -> dict[Field, int]:
+    """Refuses a name that several columns have."""
+    for name, (first, *others) in matches.items():
+        if others:
+            raise StreamfuseError(
+                f"columns {first + 1} and {others[0] + 1} are both called {name!r}: "
+                "give the column's number in `fields`"
+            )
+    return {name: found[0] for name, found in matches.items()}
+
+
+def served(rules: Rules, present: Collection[Field]) -> list[Rule]:
+    """The sensors that these fields give a time and a value."""
+    return [
+        rule
+        for rule in rules.rules
+        if all(name in present for name in rule.time)
+        and any(name in present for name in (rule.fields.value, rule.name, *rule.names))
+    ]
+
+
+def lacking(rules: Rules, names: Sequence[str]) -> StreamfuseError:
+    """Says which column was not found among a file's."""
+    rule = rules.rules[0]
+    found = match_names(rule.time, names)
+    absent = [name for name in rule.time if name not in found]
+    what = f"{absent[0]!r} (`fields.time`)" if absent else f"{rule.fields.value!r} (`fields.value`)"
+    return StreamfuseError(
+        f"it has no column {what}. It has {', '.join(map(repr, names[:30]))[:500]}: "
+        "give a name, or a column's number"
+    )
+
+
+def survey(rules: Rules, sample: Sequence[Record], cells: Iterable[str] = ()) -> None:
+    """Settle the times, the decimal mark and the role of the sensor column, once for the file.
+
+    `cells` are others of the file's, which may show the mark where the values do not.
+    """
+    present = {name for record in sample for name in record}
+    if "instrument" in present and len({rule.instrument.name for rule in rules.rules}) > 1:
+        rules.split_by_instrument()
+    active = served(rules, present)
+    for clock, rule in {rule.clock: rule for rule in active}.items():
+        times = []
+        for record in sample:
+            with suppress(KeyError):
+                times.append(rule.raw_time(record))
+        try:
+            clock.survey(times)
+        except Unusable as error:
+            raise StreamfuseError(str(error)) from None
+    values = [each.get(name) for each in sample for name in rules.value_fields & present]
+    mark = _mark(values) or _mark(cells)
+    for rule in active:
+        if rule.mark == "auto" and mark:
+            rule.mark = "seen," if mark == "," else mark
+        names = {label(record.get(rule.fields.sensor)) for record in sample}
+        if len(names) > 1 or any(rules.naming(name) is not None for name in names):
+            rule.checks_name = not rule.source.where
+        if rule.units is not None and rule.fields.unit not in present:
+            raise StreamfuseError(
+                f"{rule.instrument.name} is keyed, but there is no column {rule.fields.unit!r} "
+                "to name each reading's unit: see `fields.unit`"
+            )
+        exposure = rule.fields.exposure if rule.fields.exposure != "exposure" else None
+        for name in {exposure, rule.fields.quality} - present - {None}:
+            _log.warning(
+                "sensor %s: its file has no column %r, so it goes without", rule.name, name
+            )
+
+
+def _mark(cells: Iterable[object]) -> str | None:
+    marks = Counter(filter(None, (shown_mark(cell) for cell in cells if isinstance(cell, str))))
+    return marks.most_common(1)[0][0] if marks else None

@@ -1,0 +1,158 @@
+"""Reads JSON, JSON Lines and Influx line protocol files, as batches of messages."""
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from itertools import islice
+
+import msgspec
+
+from streamfuse.decode.batch import Parse, message_records, read_batch
+from streamfuse.decode.documents import parse_json, records
+from streamfuse.decode.influx import parse_lines
+from streamfuse.decode.limits import LARGEST_DOCUMENT, Unusable
+from streamfuse.decode.rules import Harvest, Record, Rules
+from streamfuse.errors import StreamfuseError
+from streamfuse.files.block import Block, sample_of, survey
+from streamfuse.files.content import whole_lines
+
+_PREAMBLE = re.compile(rb"(?:\s++|(?:#|//)[^\n]*+)*+")
+_OPENING = re.compile(rb'\{\s*["}]|\[\s*[\[{\]]')
+_STRING = rb'"(?:[^"\\\n]++|\\.)*+"?'
+# The next bracket, or a whole object or array that has none inside.
+_TOKEN = re.compile(
+    rb'(?:[^"\[\]{}]++|%b)*+([\[{](?:[^"\[\]{}]++|%b)*+[\]}]|[\[\]{}])' % (_STRING, _STRING)
+)
+_BATCH = 20_000  # records
+Items = tuple[list[int], list[bytes]]  # the line on which each starts, and its bytes
+
+
+def read_documents(head: bytes, text: Iterator[bytes], rules: Rules) -> Iterator[Block] | None:
+    """None if the file is of another kind. `text` is all of it, and `head` its start."""
+    start = _PREAMBLE.match(head).end()  # type: ignore[union-attr]
+    lines = [line for line in head[start:].split(b"\n", 20)[:20] if line.strip()]
+    opening = _OPENING.match(head, start)
+    whole = [_parses(line, parse_json) for line in lines]
+    is_unclosed = opening and not whole[0] and lines[0].rstrip().endswith((b"[", b"{", b",", b"}"))
+    if sum(whole) > max(1, len(lines) / 2) and not is_unclosed:
+        return _read_items(_by_line(text), parse_json, rules)
+    if opening:
+        items = _by_bracket(text, start, outer=head[start] == ord("["))
+        return _read_items(items, parse_json, rules)
+    if sum(_parses(line, parse_lines) for line in lines) > len(lines) / 2:
+        return _read_items(_by_line(text), parse_lines, rules)
+    return None
+
+
+def _parses(line: bytes, parse: Parse) -> bool:
+    try:
+        document = parse(line)
+    except Unusable:
+        return False
+    if parse is parse_lines:
+        return bool(document) and isinstance(document[0], dict)
+    return isinstance(document, dict | list)
+
+
+def _by_line(text: Iterator[bytes]) -> Iterator[Items]:
+    first = 1
+    for block in whole_lines(text):
+        lines = block.removesuffix(b"\n").split(b"\n")
+        yield list(range(first, first + len(lines))), lines
+        first += len(lines)
+
+
+def _by_bracket(text: Iterator[bytes], start: int, outer: bool) -> Iterator[Items]:
+    """The items of the `outer` array, or else the values that follow one another."""
+    held, line, depth, at = bytearray(), 1, 0, start + outer
+    done = at  # held[:done] has been yielded, and held[:at] has been scanned
+    counted = 0  # `line` is that of held[counted]
+    for piece in text:
+        held += piece
+        spans = []
+        while token := _TOKEN.match(held, at):
+            begin, at = token.span(1)
+            if not depth:
+                if held[done:begin].strip(b", \t\n"):
+                    spans.append((done, begin))  # to be rejected
+                done = begin
+            if at - begin == 1:
+                if held[begin] in b"[{":
+                    depth += 1
+                elif depth:
+                    depth -= 1
+                else:  # the outer array's end
+                    done = at
+                    continue
+            if not depth:
+                spans.append((done, at))
+                done = at
+        lines = []
+        for begin, _ in spans:
+            line += held.count(b"\n", counted, begin)
+            counted = begin
+            lines.append(line)
+        yield lines, [bytes(held[begin:end]) for begin, end in spans]
+        line += held.count(b"\n", counted, done)
+        del held[:done]
+        at, done, counted = at - done, 0, 0
+        if len(held) > LARGEST_DOCUMENT:
+            raise StreamfuseError(
+                f"the JSON value on line {line} is over {LARGEST_DOCUMENT >> 20} MB, or is never "
+                "closed: write one array of records, or JSON Lines, which may have any length"
+            )
+    if held.strip(b", \t\n\x1a"):
+        yield [line], [bytes(held)]
+
+
+def _read_items(batches: Iterator[Items], parse: Parse, rules: Rules) -> Iterator[Block]:
+    surveyed = False
+    for lines, items in batches:
+        if len(items) == 1 and parse is parse_json and _OPENING.match(items[0]):
+            yield from _read_whole(lines[0], items[0], rules, surveyed)
+            surveyed = True
+            continue
+        kept = [
+            at for at, item in enumerate(items) if item.strip(b" \t\x1a") and item[:1] not in b"#/"
+        ]
+        skipped = len(items) - len(kept)
+        lines, items = [lines[at] for at in kept], [items[at] for at in kept]
+        if items and not surveyed:
+            sample: list[Record | Unusable] = []
+            for item in sample_of(items):
+                with suppress(Unusable):
+                    sample += sample_of(message_records(rules, parse, item))
+            _survey(rules, sample)
+            surveyed = True
+        text = b"\n".join(item.replace(b"\n", b" ") for item in items)
+        yield Block(read_batch(rules, parse, items), lines, text, skipped)
+
+
+def _survey(rules: Rules, sample: Sequence[Record | Unusable]) -> None:
+    survey(rules, [record for record in sample if not isinstance(record, Unusable)])
+
+
+def _read_whole(line: int, document: bytes, rules: Rules, surveyed: bool) -> Iterator[Block]:
+    """A document that may hold the whole record: each record in it counts as a row."""
+    try:
+        found = records(parse_json(document), rules)
+        while batch := [each for each in islice(found, _BATCH) if not isinstance(each, Unusable)]:
+            if not surveyed:
+                _survey(rules, sample_of(batch))
+                surveyed = True
+            harvest = Harvest()
+            for index, record in enumerate(batch):
+                rules.read(record, index, harvest)
+            yield Block(harvest, [line] * len(batch), as_json_lines(batch))
+    except Unusable as error:
+        harvest = Harvest()
+        harvest.reject(0, error)
+        yield Block(harvest, [line], document.replace(b"\n", b" "))
+
+
+def as_json_lines(batch: Sequence[Record]) -> bytes:
+    """Stands in for the original bytes of records that have none of their own."""
+    try:
+        return msgspec.json.Encoder(enc_hook=str).encode_lines(batch)
+    except ValueError:  # a lone surrogate
+        return b""

@@ -1,0 +1,101 @@
+"""Writes readings as the messages that the same configuration decodes."""
+
+import math
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from streamfuse.config.instrument import Instrument
+from streamfuse.decode import Decoder
+from streamfuse.decode.rules import Rule
+from streamfuse.decode.times import PER_SECOND, PLAUSIBLE
+from streamfuse.encode import iso
+from streamfuse.errors import StreamfuseError
+from streamfuse.readings import SECOND, Readings
+
+_COMPARED = ["time", "value", "sensor", "bad"]
+
+
+def encode_readings(
+    instrument: Instrument, readings: Readings
+) -> Iterator[tuple[str, bytes | None, bytes]]:
+    """The topic, key and value of a message for each reading, in order."""
+    rows = readings.rows
+    writers = {}
+    for index in np.unique(rows["sensor"]).tolist():
+        writers[index] = writer = _Writer(instrument, index)
+        own = rows[rows["sensor"] == index]
+        writer.check(own[np.unique(own["bad"] + 2 * np.isnan(own["exposure"]), True)[1]])
+    keys = [unit.encode() if instrument.keyed else None for unit in readings.units]
+    for time, value, exposure, _, unit, sensor, bad in rows.tolist():
+        writer = writers[sensor]
+        yield writer.topic, keys[unit], writer.message(time, value, exposure, bad)
+
+
+class _Writer:
+    """A dotted field is written as one key, and a time in ISO 8601, which every setting reads."""
+
+    def __init__(self, instrument: Instrument, index: int) -> None:
+        sensor = instrument.sensors[index]
+        self._rule = rule = Rule(instrument, sensor, index)
+        self.topic = instrument.topic_of(sensor)
+        if rule.source.format == "avro":
+            raise StreamfuseError(
+                f"sensor {sensor.name!r} takes Avro, whose schema belongs to its producer: "
+                "to feed it from files, set `format: json`"
+            )
+        is_shared = sum(instrument.topic_of(each) == self.topic for each in instrument.sensors) > 1
+        labels = ({rule.fields.sensor: sensor.name} if is_shared else {}) | rule.source.where
+        self._labels: dict[str, Any] = {str(name): each for name, each in labels.items()}
+        self._bad = next(
+            flag for flag in ("bad", "_".join(rule.good) + "_") if flag not in rule.good
+        )
+
+    def message(self, time: int, value: float, exposure: float, bad: bool) -> bytes:
+        rule, fields = self._rule, self._rule.fields
+        record: dict[str, Any] = {str(rule.time[0]): iso(time), str(fields.value): value}
+        for name in rule.time[1:]:
+            record[str(name)] = ""
+        if not math.isnan(exposure):
+            record[str(fields.exposure)] = exposure
+        if bad:
+            record[str(fields.quality)] = self._bad
+        if rule.source.format == "influx":
+            return self._line(record, time).encode()
+        return msgspec.json.encode(record | self._labels)
+
+    def _line(self, fields: dict[str, Any], time: int) -> str:
+        rule, stamp = self._rule, ""
+        is_auto = rule.clock.format == "auto" and PLAUSIBLE[0] <= time // SECOND < 9 * 10**9
+        scale = PER_SECOND.get("ns" if is_auto else rule.clock.format, 0)
+        if rule.time in (["time"], ["timestamp"]) and scale and not time * scale % SECOND:
+            del fields[str(rule.time[0])]
+            stamp = f" {time * scale // SECOND}"
+        tags = dict(self._labels)
+        name = tags.pop("measurement", None) or tags.pop("name", None) or rule.instrument.name
+        head = [re.sub("[, ]", r"\\\g<0>", str(name))]
+        head += [f"{_escape(key)}={_escape(str(each), False)}" for key, each in tags.items()]
+        body = [f"{_escape(k)}={msgspec.json.encode(each).decode()}" for k, each in fields.items()]
+        return f"{','.join(head)} {','.join(body)}{stamp}"
+
+    def check(self, rows: Any) -> None:
+        """Refuse settings under which these readings would not come back as they are."""
+        instrument = self._rule.instrument
+        values = [self.message(*row) for row in rows[["time", "value", "exposure", "bad"]].tolist()]
+        decoded = Decoder(instrument, self.topic).decode(values, [b"u"] * len(rows), lambda _: None)
+        back = decoded.readings.rows
+        if back[_COMPARED].tolist() != rows[_COMPARED].tolist() or not np.array_equal(
+            back["exposure"], rows["exposure"], equal_nan=True
+        ):
+            why = f" ({decoded.rejected[0][2]})" if decoded.rejected else ""
+            raise StreamfuseError(
+                f"sensor {self._rule.name!r}: its settings would not read {values[0].decode()} "
+                f"back as it was{why}: check that its `fields` differ, and see `time_format`"
+            )
+
+
+def _escape(text: str, is_key: bool = True) -> str:
+    return re.sub("[,= ]", r"\\\g<0>", re.sub(r"^(tags|fields)\.", "", text) if is_key else text)

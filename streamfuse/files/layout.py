@@ -1,0 +1,194 @@
+"""Finds a text table's delimiter, header and first row, by which choice yields readings."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+
+from streamfuse.charsets import fold
+from streamfuse.config.source import Field
+from streamfuse.decode.limits import Unusable, quote
+from streamfuse.decode.numbers import parse_number
+from streamfuse.decode.rules import Record, Rule, Rules
+from streamfuse.errors import StreamfuseError
+from streamfuse.files.block import lacking, match_names, one_each, served
+
+SPACES, SPACES_BUT_IN_TIMES = " ", "  "
+_DELIMITERS = ("\t", ";", "|", SPACES, SPACES_BUT_IN_TIMES, ",")  # the earlier wins a tie
+_WORD = {
+    SPACES: re.compile(r'"([^"]*)"|(\S+)'),
+    SPACES_BUT_IN_TIMES: re.compile(r'"([^"]*)"|(\d+[-/.]\w+[-/.]\d+ \d\d?:\S+(?: [AP]M)?|\S+)'),
+}
+_COMMENT_MARKS = ("#", "%", "//", "/*", "!", "*", ";")
+_HEADER_PREFIX = re.compile(r"^\s*(?:[#%!*;]|//)+\s*(?:\w+:\s+)?")
+_BLANK = ' \t,;|"-=_\0\x1a\x0c\xa0\ufeff'  # an empty row, a rule, or a DOS end-of-file mark
+_LONGEST_PREAMBLE = 3_000  # lines that are not comments
+_TRIAL = 60  # rows on which a layout is judged
+
+
+def split(line: str, delimiter: str) -> list[str]:
+    """A line's cells."""
+    if delimiter in _WORD:
+        if delimiter == SPACES and '"' not in line:
+            return line.split()
+        return [quoted or word for quoted, word in _WORD[delimiter].findall(line)]
+    if '"' in line:
+        try:
+            return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        except csv.Error:
+            pass
+    return line.split(delimiter)
+
+
+def header_cells(line: str, delimiter: str) -> list[str]:
+    """A header's names. It may be commented out, and may set units apart with a space."""
+    if line[:1] != delimiter:
+        line = _HEADER_PREFIX.sub("", line)
+    cells = [cell.strip().strip("'") for cell in split(line, delimiter)]
+    return [cell for cell in cells if delimiter not in _WORD or not cell.startswith(("(", "["))]
+
+
+@dataclass
+class Layout:
+    """How to get records from a table's lines."""
+
+    delimiter: str
+    comments: tuple[str, ...]
+    columns: dict[Field, int]
+    header: list[str]  # empty if there is none
+    start: int = 0  # the index of the first line that may be data
+    width: int = 0  # cells in a row
+
+    def is_data(self, line: str) -> bool:
+        """False for comments and empty rows."""
+        return bool(line.strip(_BLANK)) and not line.lstrip().startswith(self.comments)
+
+    def record(self, cells: Sequence[str]) -> Record:
+        """The fields that a row has."""
+        return {name: cells[at] for name, at in self.columns.items() if at < len(cells)}
+
+
+def find_layout(lines: Sequence[str], rules: Rules) -> Layout:
+    """Raises StreamfuseError, naming what it looked for and what is there."""
+    trials = [trial for delimiter in _DELIMITERS for trial in _trials(lines, rules, delimiter)]
+    if not trials:
+        raise _no_layout(lines, rules)
+    _, layout = max(trials, key=lambda trial: trial[0])
+    if layout.header:
+        layout.columns = one_each(match_names(rules.fields, layout.header))
+    return layout
+
+
+def _trials(
+    lines: Sequence[str], rules: Rules, delimiter: str
+) -> Iterator[tuple[tuple[int, ...], Layout]]:
+    """Each layout that has the columns, with its rank."""
+    names = tuple(name for rule in rules.rules for name in rule.names)
+    comments = tuple(
+        mark
+        for mark in _COMMENT_MARKS
+        if mark != delimiter and not any(name.startswith(mark) for name in names)
+    )
+    numbered: dict[Field, int] = {n: n - 1 for n in rules.fields if isinstance(n, int)}
+    if served(rules, numbered):
+        layout = Layout(delimiter, comments, numbered, [])
+        if (score := _judge(layout, lines, rules)) > 0:
+            yield (score, -layout.start, 0, 0), layout
+    for index, header in islice(_headers(lines, rules, delimiter), 10):
+        columns = {name: at[0] for name, at in match_names(rules.fields, header).items()}
+        layout = Layout(delimiter, comments, columns, header, index + 1, len(header))
+        score = _judge(layout, lines, rules)
+        if score >= 0:  # with no good row, each will be rejected with its own reason
+            yield (score, -layout.start, 1 + layout.is_data(lines[index]), index), layout
+
+
+def _headers(lines: Sequence[str], rules: Rules, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    names = [fold(name) for name in rules.fields if isinstance(name, str)]
+    mentions = re.compile("|".join(map(re.escape, names)))
+    for index, line in enumerate(lines[: 2 * _LONGEST_PREAMBLE]):
+        if mentions.search(fold(line)):
+            header = header_cells(line, delimiter)
+            found = match_names(rules.fields, header)
+            is_named = any(isinstance(name, str) for name in found)
+            if is_named and served(rules, found) and not any(map(_is_number, header[:1])):
+                yield index, header
+
+
+def _judge(layout: Layout, lines: Sequence[str], rules: Rules) -> int:
+    """How many of the first rows hold readings. Sets the layout's start and width."""
+    active = served(rules, layout.columns)
+    active = active[:8]  # enough to tell data from prose
+    rows: list[tuple[int, int, int]] = []  # index, width, and how many of time and value it has
+    good = 0
+    body = (at for at in range(layout.start, len(lines)) if layout.is_data(lines[at]))
+    for index in islice(body, _LONGEST_PREAMBLE):
+        cells = split(lines[index], layout.delimiter)
+        rows.append((index, len(cells), max(_likeness(r, layout.record(cells)) for r in active)))
+        good += bool(good) or rows[-1][2] == 2
+        if good > _TRIAL:
+            break
+    widths = Counter(width for _, width, likeness in rows if likeness == 2)
+    if not widths:
+        return 0
+    usual = widths.most_common(1)[0][0]
+    if layout.header and layout.delimiter in _WORD and usual != layout.width:
+        return -1  # names with spaces, or without a column: which is which cannot be told
+    layout.width = layout.width or usual
+    # A first row that is faulty is still a row, to be rejected and not passed over.
+    first = next(at for at, row in enumerate(rows) if row[1:] == (usual, 2))
+    while first and rows[first - 1][2] and (layout.header or rows[first - 1][1] == usual):
+        first -= 1
+    layout.start = rows[first][0]
+    return widths[usual]
+
+
+def _likeness(rule: Rule, record: Record) -> int:
+    try:
+        has_time = rule.clock.resembles(rule.raw_time(record))
+    except KeyError:
+        has_time = False
+    cells = [record[name] for name in (rule.fields.value, rule.name, *rule.names) if name in record]
+    if has_time and any(not cell.strip() or _is_value(rule, cell) for cell in cells):
+        return 2
+    return int(has_time or any(map(_is_number, cells)))
+
+
+def _is_value(rule: Rule, cell: str) -> bool:
+    try:
+        rule.number(cell)
+    except Unusable:
+        return _is_number(cell)
+    return True
+
+
+def _is_number(cell: str) -> bool:
+    try:
+        return parse_number(cell, ".") == parse_number(cell, ".")  # false for NaN, a blank
+    except Unusable:
+        return False
+
+
+def _no_layout(lines: Sequence[str], rules: Rules) -> StreamfuseError:
+    plain = Layout(",", _COMMENT_MARKS, {}, [])
+    body = [(at, line) for at, line in enumerate(lines) if plain.is_data(line)]
+    if not body:
+        return StreamfuseError("it has no rows")
+    at, example = body[len(body) // 2]
+    rule = rules.rules[0]
+    for index, header in _headers(lines, rules, SPACES):
+        return StreamfuseError(
+            f"the header on line {index + 1} has {len(header)} names, but line {at + 1} has "
+            f"{len(example.split())} cells: give the columns' numbers in `fields`"
+        )
+    if served(rules, [name for name in rules.fields if isinstance(name, int)]):
+        return StreamfuseError(
+            f"no line has a time in column {', '.join(map(str, rule.time))} (`time_format` is "
+            f"{rule.clock.format!r}) and a number in column {rule.fields.value}. "
+            f"Line {at + 1} is {quote(example)}"
+        )
+    delimiter = next((each for each in "\t;|," if each in example), SPACES)
+    width = len(split(example, delimiter))
+    headers = (header_cells(line, delimiter) for line in lines[: at + 1])
+    return lacking(rules, next((each for each in headers if len(each) == width), [example]))

@@ -1,0 +1,85 @@
+"""Reads Parquet files. A row's number stands in for its line."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet
+
+from streamfuse.decode.columns import Columns, read_columns
+from streamfuse.decode.rules import Harvest, Record, Rules
+from streamfuse.errors import StreamfuseError
+from streamfuse.files.block import Block, lacking, match_names, one_each, sample_of, served, survey
+from streamfuse.files.documents import as_json_lines
+
+_BATCH = 65_536  # rows
+
+
+def read_parquet(path: Path, rules: Rules) -> Iterator[Block]:
+    """Reads only the columns that the rules name."""
+    try:
+        with pyarrow.parquet.ParquetFile(path, buffer_size=1 << 20, pre_buffer=False) as file:
+            yield from _blocks(file, rules)
+    except (pa.ArrowException, OSError, UnicodeDecodeError) as error:
+        raise StreamfuseError(f"it is not readable Parquet ({error})") from None
+
+
+def _blocks(file: pyarrow.parquet.ParquetFile, rules: Rules) -> Iterator[Block]:
+    names = _flat(file.schema_arrow.empty_table()).column_names
+    places = one_each(match_names(rules.fields, names))
+    wanted = {field: names[at] for field, at in places.items() if at < len(names)}
+    if not served(rules, wanted):
+        raise lacking(rules, names)
+    first = 1
+    for batch in file.iter_batches(_BATCH, columns=list({*wanted.values()}), use_threads=False):
+        table = _flat(pa.table(batch))
+        columns = {field: _plain(name, table[name]) for field, name in wanted.items()}
+        if first == 1:
+            survey(rules, _records(columns, sample_of(range(len(table)))))
+        harvest = Harvest()
+        odd = read_columns(rules, columns, np.arange(len(table)), harvest).tolist()
+        records = dict(zip(odd, _records(columns, odd), strict=True))
+        for index, record in records.items():
+            rules.read(record, index, harvest)
+        originals = [b""] * len(table) if harvest.rejected else []
+        for index, _, _ in harvest.rejected:
+            originals[index] = as_json_lines([records[index]]).rstrip()
+        yield Block(harvest, range(first, first + len(table)), b"\n".join(originals))
+        first += len(table)
+
+
+def _flat(table: pa.Table) -> pa.Table:
+    while any(pa.types.is_struct(kind) for kind in table.schema.types):
+        table = table.flatten()
+    return table
+
+
+def _plain(name: str, chunks: pa.ChunkedArray) -> pa.Array:
+    """In one of the few types that the rules know."""
+    column = chunks.combine_chunks()
+    if pa.types.is_dictionary(column.type):
+        column = column.dictionary_decode()
+    kind = column.type
+    if pa.types.is_nested(kind):
+        raise StreamfuseError(f"the column {name!r} holds {kind}: give each reading its own row")
+    if pa.types.is_timestamp(kind):
+        column = pc.floor_temporal(column, unit="microsecond") if kind.unit == "ns" else column
+        return column.cast(pa.timestamp("us", kind.tz and "UTC"))
+    if pa.types.is_floating(kind):
+        return column.cast(pa.float64())
+    return column if pa.types.is_integer(kind) or kind == pa.bool_() else column.cast(pa.string())
+
+
+def _records(columns: Columns, indices: list[int]) -> list[Record]:
+    at = pa.array(indices, pa.int64())
+    cells = [list(map(_cell, column.take(at))) for column in columns.values()]
+    return [dict(zip(columns, row, strict=True)) for row in zip(*cells, strict=True)]
+
+
+def _cell(scalar: pa.Scalar) -> object:
+    try:
+        return scalar.as_py()
+    except (OverflowError, ValueError):
+        return "a time past the calendar"

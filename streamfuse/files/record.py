@@ -1,0 +1,167 @@
+"""A record: the readings in a set of files, each read once, then served in time order."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from itertools import chain
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Self
+
+from tqdm import tqdm
+
+from streamfuse.config.instrument import Instrument
+from streamfuse.decode.rules import Rule, Rules
+from streamfuse.errors import StreamfuseError
+from streamfuse.files.block import Block
+from streamfuse.files.content import as_text, pieces, whole_lines
+from streamfuse.files.documents import read_documents
+from streamfuse.files.parquet import read_parquet
+from streamfuse.files.spool import Originals, Spool
+from streamfuse.files.table import read_table
+from streamfuse.readings import Readings
+from streamfuse.results import Rejection
+
+
+class Record:
+    """Entering reads the files. Raises StreamfuseError if one yields nothing usable."""
+
+    def __init__(
+        self,
+        instruments: Sequence[Instrument],
+        files: Sequence[str],
+        progress: bool = False,
+        reject: Callable[[Rejection], None] = lambda rejection: None,
+    ) -> None:
+        """Each of `files` is FILE, SENSOR=FILE or INSTRUMENT.SENSOR=FILE."""
+        self.read = 0  # readings
+        self.missing = 0  # values that are missing, and rows that `where` leaves out
+        self.rejected = 0  # rows
+        self.skipped = 0  # lines that are not data: headers, comments and empty rows
+        self._instruments, self._progress, self._reject = instruments, progress, reject
+        self._sensors = [(each, sensor) for each in instruments for sensor in each.sensors]
+        uses = Counter(sensor.name for _, sensor in self._sensors)
+        self._names = [
+            [sensor.name] * (uses[sensor.name] == 1) + [f"{each.name}.{sensor.name}"]
+            for each, sensor in self._sensors
+        ]
+        self._units: dict[str, dict[str, int]] = {each.name: {} for each in instruments}
+        self._files = [self._resolve(argument) for argument in files]
+
+    def __enter__(self) -> Self:
+        self._folder = TemporaryDirectory(prefix="streamfuse-")
+        folder = Path(self._folder.name)
+        self._spools = {name: Spool(folder / str(at)) for at, name in enumerate(self._units)}
+        self._originals = Originals(folder / "originals")
+        size = sum(path.stat().st_size for path, _ in self._files)
+        hidden = None if self._progress else True  # None: unless on a terminal
+        try:
+            with tqdm(
+                desc="reading", total=size, unit="B", unit_scale=True, leave=False, disable=hidden
+            ) as bar:
+                for path, sensors in self._files:
+                    self._read_file(path, sensors, bar.update)
+        except BaseException:
+            self._folder.cleanup()
+            raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._folder.cleanup()
+
+    def readings(self, instrument: Instrument) -> Iterator[Readings]:
+        """In time order, repeats included. Every chunk has the same units."""
+        units = list(self._units[instrument.name]) if instrument.keyed else [""]
+        return (Readings(rows, units) for rows in self._spools[instrument.name].sorted())
+
+    def count(self, instrument: Instrument) -> int:
+        """How many readings `readings` gives."""
+        return self._spools[instrument.name].count
+
+    def describe(self, position: int) -> tuple[str, bytes]:
+        """A reading's FILE:LINE, and that line in UTF-8."""
+        return self._originals.describe(position)
+
+    def _resolve(self, argument: str) -> tuple[Path, list[int]]:
+        """The file, and the sensors that it may hold."""
+        path, sensors = Path(argument), list(range(len(self._sensors)))
+        if "=" in argument and not path.exists():
+            sensors = []
+            for index, names in enumerate(self._names):
+                for name in names:
+                    if argument.startswith(f"{name}="):
+                        path, sensors = Path(argument[len(name) + 1 :]).expanduser(), [index]
+            if not sensors:
+                known = ", ".join(names[0] for names in self._names[:20])
+                raise StreamfuseError(
+                    f"{argument}: there is no such file, and {argument.partition('=')[0]!r} is "
+                    f"not one of the sensors: {known}"
+                )
+        if path.is_dir():
+            raise StreamfuseError(f"{path} is a folder: name its files, as in {path / '*'}")
+        if not path.exists():
+            raise StreamfuseError(f"{path}: there is no such file")
+        return path, sensors
+
+    def _rules(self, sensors: list[int]) -> Rules:
+        rules = []
+        for index in sensors:
+            rule = Rule(*self._sensors[index], index)
+            rule.names = self._names[index]
+            rule.units = self._units[rule.instrument.name] if rule.instrument.keyed else None
+            rules.append(rule)
+        return Rules(rules, chain(*self._names) if len(sensors) == 1 else ())
+
+    def _read_file(self, path: Path, sensors: list[int], progress: Callable[[int], object]) -> None:
+        rules = self._rules(sensors)
+        owners = {rule.instrument.name for rule in rules.rules}
+        owner = owners.pop() if len(owners) == 1 else ""
+        read, missing, cause = self.read, self.missing, ""
+        try:
+            for block in self._blocks(path, rules, progress):
+                start = self._originals.add(str(path), block.lines, block.text)
+                self._keep(block, start)
+                for index, reason, message in block.harvest.rejected:
+                    origin, original = self.describe(start + index)
+                    cause = cause or f"line {block.lines[index]}: {message}"
+                    self._reject(Rejection(owner, "", origin, reason, message, original))
+        except StreamfuseError as error:
+            raise StreamfuseError(f"{path}: {error}") from None
+        if self.read == read:
+            if not cause and self.missing > missing:
+                cause = "every value is missing, or left out by `where`"
+            raise StreamfuseError(f"{path} has no usable reading: {cause or 'it has no rows'}")
+
+    def _blocks(
+        self, path: Path, rules: Rules, progress: Callable[[int], object]
+    ) -> Iterator[Block]:
+        content = pieces(path, progress)
+        head = next(content, b"")
+        if head.startswith(b"PAR1"):  # read from its end, so it must be a plain file
+            copy = Path(self._folder.name) / "parquet"
+            with copy.open("wb") as file:
+                file.writelines(chain([head], content))
+            return read_parquet(copy, rules)
+        names = [str(name) for name in rules.fields]
+        names += [wanted for rule in rules.rules for wanted in rule.where.values()]
+        text = as_text(head, content, names)
+        head = next(text)
+        text = chain([head], text)
+        return read_documents(head, text, rules) or read_table(whole_lines(text), rules)
+
+    def _keep(self, block: Block, start: int) -> None:
+        rows = block.harvest.readings()
+        rows["position"] += start
+        self.read += len(rows)
+        self.missing += block.harvest.missing
+        self.rejected += len(block.harvest.rejected)
+        self.skipped += block.skipped
+        first = 0  # the rules number the sensors of all instruments in one series
+        for instrument in self._instruments:
+            own = rows
+            if len(self._instruments) > 1:
+                index = rows["sensor"] - first
+                own = rows.compress((index >= 0) & (index < len(instrument.sensors)))
+                own["sensor"] -= first
+            if len(own):
+                self._spools[instrument.name].add(own)
+            first += len(instrument.sensors)

@@ -1,0 +1,150 @@
+"""Writes results as one file of each kind, with the columns of the messages."""
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, Literal, Self, get_args
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet
+
+from streamfuse.config.instrument import Instrument
+from streamfuse.encode import rejected_row
+from streamfuse.messages import MODELS
+from streamfuse.results import Refit, Results
+
+_BUFFER = 50_000  # rows of one kind
+_MOST_TABLES = 2_000  # in a buffer; a rejection's table is one row, but may be large
+_TIME = pa.timestamp("us", "UTC")
+_TYPES = {float: pa.float64(), int: pa.int64(), bool: pa.bool_()}
+Table = dict[str, Any]  # by column, an array or one value for all rows
+
+
+class ResultWriter:
+    """Every KIND.csv or KIND.parquet exists from the start, and is complete on leaving."""
+
+    def __init__(
+        self,
+        folder: Path,
+        instruments: Sequence[Instrument],
+        format: Literal["csv", "parquet"] = "csv",
+    ) -> None:
+        self._folder, self._format = Path(folder), format
+        self._sensors = list({s.name: None for each in instruments for s in each.sensors})
+
+    def __enter__(self) -> Self:
+        self._folder.mkdir(parents=True, exist_ok=True)
+        with ExitStack() as stack:
+            self._files = {
+                kind: _File(self._folder / f"{kind}.{self._format}", self._schema(kind), stack)
+                for kind in MODELS
+                if kind != "reading"
+            }
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
+
+    def write(self, results: Results) -> None:
+        """Append one step's results."""
+        for corrected in results.corrected:
+            self._files["corrected"].add(vars(corrected), len(corrected.time))
+        for fused in results.fused:
+            self._files["fused"].add(vars(fused), len(fused.time))
+        for refit in results.curves:
+            self._files["curve"].add(self._knots(refit), len(refit.exposure))
+        for event in results.events:
+            self._files["events"].add(vars(event), 1)
+        for rejection in results.rejected:
+            self._files["rejected"].add(rejected_row(rejection), 1)
+
+    def _schema(self, kind: str) -> pa.Schema:
+        columns = []
+        for name, field in MODELS[kind].model_fields.items():
+            if name in ("gain", "noise"):
+                columns += [(f"{name}.{sensor}", pa.float64()) for sensor in self._sensors]
+            else:
+                item: Any = (*get_args(field.annotation), field.annotation)[0]
+                columns.append((name, _TIME if name == "time" else _TYPES.get(item, pa.string())))
+        return pa.schema(columns)
+
+    def _knots(self, refit: Refit) -> Table:
+        gains = {f"gain.{name}": refit.gain.get(name, np.nan) for name in self._sensors}
+        noises = {f"noise.{name}": refit.noise.get(name, np.nan) for name in self._sensors}
+        return vars(refit) | gains | noises
+
+
+class _File:
+    """Gathers small tables, since each write has a fixed cost."""
+
+    def __init__(self, path: Path, schema: pa.Schema, stack: ExitStack) -> None:
+        self._schema, self._is_csv = schema, path.suffix == ".csv"
+        self._tables: list[Table] = []
+        self._sizes: list[int] = []
+        self._count = 0
+        if self._is_csv:
+            self._out = stack.enter_context(path.open("wb"))
+            self._out.write(",".join(map(_cell, schema.names)).encode() + b"\n")
+        else:
+            self._out = stack.enter_context(pyarrow.parquet.ParquetWriter(path, schema))
+        stack.callback(self._flush)
+
+    def add(self, table: Table, size: int) -> None:
+        self._tables.append(table)
+        self._sizes.append(size)
+        self._count += size + len(table.get("original", "")) // 100
+        if self._count >= _BUFFER or len(self._tables) >= _MOST_TABLES:
+            self._flush()
+
+    def _flush(self) -> None:
+        if sum(self._sizes):
+            columns = [self._column(field) for field in self._schema]
+            if self._is_csv:
+                self._out.write(_csv(columns))
+            else:
+                self._out.write_table(pa.table(columns, self._schema.names).cast(self._schema))  # type: ignore[attr-defined]
+        self._tables, self._sizes, self._count = [], [], 0
+
+    def _column(self, field: pa.Field) -> pa.Array:
+        """Text and values that hold for a whole table come as a dictionary."""
+        parts = [table[field.name] for table in self._tables]
+        if not isinstance(parts[0], np.ndarray):
+            values = pa.array(parts, field.type, from_pandas=True)
+            return pa.DictionaryArray.from_arrays(np.arange(len(parts)).repeat(self._sizes), values)
+        column = pa.array(np.concatenate(parts), field.type, from_pandas=True)
+        return column.dictionary_encode() if field.type == pa.string() else column
+
+
+def _csv(columns: Sequence[pa.Array]) -> pa.Buffer:
+    cells = list(map(_texts, columns))
+    cells[-1] = pc.binary_join_element_wise(cells[-1], "\n", "")
+    lines = pc.binary_join_element_wise(*cells, ",")
+    _, offsets, text = lines.buffers()
+    return text[: np.frombuffer(offsets, np.int32)[len(lines)]]
+
+
+def _texts(column: pa.Array) -> pa.Array:
+    if pa.types.is_dictionary(column.type):
+        return _texts(column.dictionary).take(column.indices)
+    if column.type == pa.string():
+        return pa.array(list(map(_cell, column.to_pylist())), pa.string())
+    if column.type != _TIME:
+        return column.cast(pa.string()).fill_null("")
+    time = column.cast(pa.int64()).to_numpy()
+    text = pa.array(time // 10**6, pa.timestamp("s")).cast(pa.string())
+    if (fraction := time % 10**6).any():
+        text = pc.if_else(fraction != 0, pa.array(time, pa.timestamp("us")).cast(pa.string()), text)
+    text = pc.binary_replace_slice(text, 10, 11, "T")
+    return pc.binary_join_element_wise(text, "Z", "")
+
+
+def _cell(text: str) -> str:
+    """Text that a spreadsheet would run as a formula gets a leading ', as does a leading '."""
+    if text.startswith(("\t", "\r", "\n", "'")) or text.lstrip().startswith(("=", "+", "-", "@")):
+        text = "'" + text
+    if any(mark in text for mark in ',;"\t\r\n'):
+        return '"' + text.replace('"', '""') + '"'
+    return text
