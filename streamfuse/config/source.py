@@ -62,11 +62,13 @@ class Source(Section):
     """Of times that state none: a name such as Europe/Zurich, or an offset such as +01:00."""
     decimal: Literal["auto", ".", ","] = "auto"
     """The decimal mark, for numbers such as 1,361 that could be read either way."""
-    missing: Annotated[list[_NumberOrText], _OneOrMany] = []
+    missing: Annotated[list[_NumberOrText], _OneOrMany] = pydantic.Field(default=[])
     """Fill values, such as -99."""
-    good: Annotated[list[StrictBool | _NumberOrText], _OneOrMany] = [0, True, "good", "ok"]
+    good: Annotated[list[StrictBool | _NumberOrText], _OneOrMany] = pydantic.Field(
+        default=[0, True, "good", "ok"]
+    )
     """The values of the quality field that mark a good reading."""
-    where: dict[Field, StrictBool | int | float | str] = {}
+    where: dict[Field, StrictBool | int | float | str] = pydantic.Field(default={})
     """Take only the records whose fields have these values."""
 
     @field_validator("time_format")

@@ -14,7 +14,7 @@ from streamfuse.decode.limits import LARGEST_DOCUMENT, Unusable
 from streamfuse.decode.rules import Harvest, Record, Rules
 from streamfuse.errors import StreamfuseError
 from streamfuse.files.block import Block, sample_of, survey
-from streamfuse.files.content import whole_lines
+from streamfuse.files.content import PIECE, whole_lines
 
 _PREAMBLE = re.compile(rb"(?:\s++|(?:#|//)[^\n]*+)*+")
 _OPENING = re.compile(rb'\{\s*["}]|\[\s*[\[{\]]')
@@ -108,7 +108,8 @@ def _by_bracket(text: Iterator[bytes], start: int, outer: bool) -> Iterator[Item
 def _read_items(batches: Iterator[Items], parse: Parse, rules: Rules) -> Iterator[Block]:
     surveyed = False
     for lines, items in batches:
-        if len(items) == 1 and parse is parse_json and _OPENING.match(items[0]):
+        is_alone = len(items) == 1 and (not surveyed or len(items[0]) > PIECE)
+        if is_alone and parse is parse_json and _OPENING.match(items[0]):
             yield from _read_whole(lines[0], items[0], rules, surveyed)
             surveyed = True
             continue

@@ -99,7 +99,7 @@ class _Rows:
                     block_size=len(text) + 1,
                     column_names=[str(at) for at in range(layout.width)],
                 ),
-                pyarrow.csv.ParseOptions(layout.delimiter, ignore_empty_lines=False),
+                pyarrow.csv.ParseOptions(delimiter=layout.delimiter, ignore_empty_lines=False),
                 pyarrow.csv.ConvertOptions(
                     include_columns=wanted, column_types=dict.fromkeys(wanted, pa.string())
                 ),
