@@ -1,6 +1,6 @@
 """Readings as columns: what decoders and files produce, and what the engine takes."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -38,3 +38,16 @@ class Readings:
 
     def __len__(self) -> int:
         return len(self.rows)
+
+    def by_unit(self) -> Iterator[tuple[str, Rows]]:
+        """Each unit's name and its readings, still in order."""
+        if not len(self.rows):
+            return
+        if len(self.units) == 1:
+            yield self.units[0], self.rows
+            return
+        rows = self.rows.take(np.argsort(self.rows["unit"], kind="stable"))
+        units, firsts = np.unique(rows["unit"], return_index=True)
+        edges = [*firsts.tolist(), len(rows)]
+        for unit, start, stop in zip(units.tolist(), edges, edges[1:], strict=False):
+            yield self.units[unit], rows[start:stop]

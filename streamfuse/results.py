@@ -35,6 +35,7 @@ Reason = Literal[
     "late",
     "wild_time",
     "limit",  # past one of the stated limits
+    "unit_failed",  # its unit met an internal error
 ]
 
 

@@ -1,0 +1,97 @@
+"""The shapes that a log curve can take, tabulated against exposure over the most yet paired.
+
+Wear is first sought as a sum of exponential decays, as first-order processes give. Smooth steps
+are added for what those cannot do, such as a late collapse. A shape is a Gaussian prior on the
+weights of these features, known up to one amplitude.
+"""
+
+from functools import cache
+
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.sparse import csr_array
+from scipy.special import ndtr
+
+from streamfuse.readings import Floats
+
+_EARLY = 1e-4  # below this share of the exposure, resolution stops growing
+PAIRED = 256  # intervals of the table up to 1; the rest is extrapolation
+COARSE = slice(0, PAIRED + 1, 4)  # the knots: constraints hold there, and they are published
+
+
+def warp(share: Floats) -> Floats:
+    """Spreads 0..1 so that even cells are partly linear and partly logarithmic in exposure."""
+    return np.asarray(0.7 * share + 0.3 * np.log1p(share / _EARLY) / np.log1p(1 / _EARLY))
+
+
+_dense = np.concatenate(([0], np.geomspace(_EARLY / 100, 1, 4000)))
+GRID: Floats = np.concatenate(
+    (
+        np.interp(np.linspace(0, 1, PAIRED + 1), warp(_dense), _dense),
+        1 + np.geomspace(0.005, 1000, 47),
+    )
+)
+
+_LIVES = 2.0 ** np.arange(1, -11, -1)
+_STEP = 1 / 30  # the spacing and width of the steps
+_CENTRES = np.arange(_STEP / 2, 1.3, _STEP)
+_DECAYS = np.column_stack((GRID, -np.expm1(-GRID[:, None] / _LIVES) * np.maximum(_LIVES, 1)))
+_STEPS = ndtr((GRID[:, None] - _CENTRES) / (0.9 * _STEP)) - ndtr(-_CENTRES / (0.9 * _STEP))
+_RISE_LIVES = np.array([1 / 2, 1 / 4, 1 / 8, 1 / 16])  # as shares of `monotone_after`
+
+# The shortest life among the decays; the slope's scatter beside them, and its length.
+_SHAPES = (
+    (1 / 2, 0, 0),
+    (1 / 4, 0, 0),
+    (1 / 16, 0, 0),
+    (1 / 1024, 0, 0),
+    (1 / 4, 0.3, 0.15),
+    (1 / 4, 0.3, 0.04),
+    (1 / 4, 5, 0.12),
+    (1 / 4, 5, 0.06),
+    (1 / 4, 5, 0.03),
+    (1 / 128, 0.3, 0.08),
+    (1 / 128, 3, 0.03),
+)
+
+
+def features(rise: float) -> Floats:
+    """Every feature on the grid. Sensitivity may grow up to the exposure share `rise`."""
+    if not rise:
+        return np.hstack((_DECAYS, _STEPS))
+    return np.hstack((_DECAYS, _STEPS, -np.expm1(-GRID[:, None] / (rise * _RISE_LIVES))))
+
+
+@cache
+def shapes(rises: bool) -> list[Floats]:
+    """For each shape, a root of the prior covariance of the features' weights."""
+    roots = []
+    for shortest, scatter, length in _SHAPES:
+        # Faster decays take a smaller share of the loss.
+        decays = np.concatenate(([1], (_LIVES >= shortest) * np.minimum(_LIVES * 4, 1) ** 0.5))
+        slopes = np.zeros((len(_CENTRES), 0))
+        if scatter:
+            near = np.exp(-0.5 * ((_CENTRES[:, None] - _CENTRES) / length) ** 2)
+            sizes, modes = np.linalg.eigh(near)
+            kept = sizes > 1e-4 * sizes[-1]
+            slopes = scatter * _STEP * modes[:, kept] * np.sqrt(sizes[kept])
+        blocks = [np.diag(decays)[:, decays > 0], slopes]
+        blocks += [0.3 * np.eye(len(_RISE_LIVES))] if rises else []
+        roots.append(block_diag(*blocks))
+    return roots
+
+
+def ramps() -> Floats:
+    """Features for a curve with no smoothness: one ramp between each two knots."""
+    knots = GRID[COARSE]
+    table: Floats = np.clip((GRID[:, None] - knots[:-1]) / np.diff(knots), 0, 1)
+    return table
+
+
+def interpolation(shares: Floats) -> csr_array:
+    """The matrix that takes a table on the grid to its values at `shares`."""
+    right = np.clip(GRID.searchsorted(shares), 1, len(GRID) - 1)
+    part = (shares - GRID[right - 1]) / (GRID[right] - GRID[right - 1])
+    weights, columns = np.column_stack((1 - part, part)), np.column_stack((right - 1, right))
+    rows = np.arange(0, 2 * len(shares) + 1, 2)
+    return csr_array((weights.ravel(), columns.ravel(), rows), (len(shares), len(GRID)))

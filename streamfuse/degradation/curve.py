@@ -1,0 +1,28 @@
+"""A fitted curve: a table of log sensitivity, with the partners' gains and the uncertainty."""
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from streamfuse.degradation.basis import GRID
+from streamfuse.readings import Floats
+
+
+class Curve(msgspec.Struct):
+    """Exposures are `span` times the grid; past its end the curve stays level."""
+
+    span: float  # the largest exposure among the pairs
+    table: Floats
+    log_gains: list[float]  # by partner
+    stds: NDArray[np.float32]  # of the table plus the log gain: the main's row, then the partners'
+    misfit: float  # the ratios' variance over what their noise explains
+    known: bool  # False if the exposures are too alike to tell wear from a change in the signal
+    duals: Floats  # OSQP's, for the next warm start
+
+    def at(self, exposure: Floats) -> Floats:
+        """The log sensitivity."""
+        return np.interp(exposure / self.span, GRID, self.table)
+
+    def std(self, exposure: Floats, row: int = 0) -> Floats:
+        """The standard error of the log of one sensor's correction."""
+        return np.interp(exposure / self.span, GRID, self.stds[min(row, len(self.stds) - 1)])

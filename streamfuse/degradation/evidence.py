@@ -1,0 +1,120 @@
+"""Chooses the smoothing and the gains from the data, and says how well the curve is known.
+
+In logs, `ratio = g(main's exposure) - g(partner's exposure) - log gain` is linear, so each prior
+has a marginal likelihood in closed form. The likeliest prior is handed to the solver. The
+uncertainty is averaged over all of them, since the data seldom single one out.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import cho_solve, cholesky, solve_triangular
+from scipy.sparse import csr_array
+from scipy.special import logsumexp
+
+from streamfuse.degradation import basis
+from streamfuse.readings import Floats, Ints
+
+# Of the log curve: from nothing that a sensor could resolve to the loss of most of its response.
+_AMPLITUDES = np.concatenate(([1e-9], np.geomspace(3e-6, 1, 23)))
+# Twins' gains are equal, nearly equal, or a few percent apart; and the prior odds of each.
+_GAIN_SPREADS, _GAIN_ODDS = np.array([1e-9, 1e-3, 3e-2]), np.array([0.8, 0.1, 0.1])
+_UNRELATED = 10.0  # the spread of an independent sensor's log gain
+_DRAWS = 8  # priors that the uncertainty is averaged over
+_TRUST = 16  # with fewer bins than this, their stated precision outweighs their scatter
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """A family's bins, ready for fitting. Stated gains have been taken out of the ratios."""
+
+    main: csr_array  # takes a table on the grid to the main's exposure in each bin
+    partner: csr_array
+    ratio: Floats
+    precision: Floats
+    group: Ints  # which partner each bin belongs to
+    spreads: Floats  # by partner: 0 for a stated gain, NaN for a twin's, inf for an unrelated one
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """The likeliest prior, the unconstrained fit under it, and the uncertainty."""
+
+    features: Floats  # on the grid, scaled so that their weights have a standard normal prior
+    curve: Floats
+    log_gains: Floats
+    misfit: float  # the bins' variance over what their precision claims
+    variance: Floats  # of log curve plus log gain: a row for the main, then one per partner
+    worn: bool  # whether the curve differs from a flat one by more than its uncertainty
+
+
+def weigh(pairs: Pairs, rise: float) -> Evidence:
+    """Compare all priors on the data."""
+    table, roots = basis.features(rise), basis.shapes(rise > 0)
+    member = -np.eye(len(pairs.spreads))[pairs.group]
+    root = np.sqrt(pairs.precision)[:, None]
+    design = root * np.column_stack(((pairs.main - pairs.partner) @ table, member, pairs.ratio))
+    gram, size = design.T @ design, table.shape[1]
+    spreads = np.where(np.isnan(pairs.spreads), _GAIN_SPREADS[:, None], pairs.spreads)
+    spreads = np.clip(spreads, _GAIN_SPREADS[0], _UNRELATED)
+    scores, misfits = _scores(gram, roots, spreads, len(pairs.ratio))
+
+    def fit(choice: int) -> Evidence:
+        shape, amplitude, tie = np.unravel_index(choice, scores.shape)
+        misfit = float(misfits.flat[choice])
+        prior = roots[shape] * _AMPLITUDES[amplitude]
+        count = prior.shape[1]
+        scale = np.zeros((len(gram) - 1, count + len(spreads[tie])))
+        scale[:size, :count], scale[size:, count:] = prior, np.diag(spreads[tie])
+        information = scale.T @ gram[:-1, :-1] @ scale
+        information.flat[:: len(information) + 1] += 1 + 1e-14 * information.max()
+        factor = cholesky(information, lower=True)
+        weights = scale @ cho_solve((factor, True), scale.T @ gram[:-1, -1])
+        spread = solve_triangular(factor, scale.T, lower=True).T * np.sqrt(misfit)
+        curve, gains = table @ spread[:size], np.vstack((0 * spread[:1], spread[size:]))
+        variance = (curve**2).sum(1) + 2 * gains @ curve.T + (gains**2).sum(1)[:, None]
+        features = table @ prior * np.sqrt(misfit)
+        return Evidence(features, table @ weights[:size], weights[size:], misfit, variance, True)
+
+    odds = np.exp(scores - scores.max()).ravel()
+    quantiles = (np.arange(_DRAWS) + 0.5) / _DRAWS * odds.sum()
+    drawn = np.cumsum(odds).searchsorted(quantiles).tolist()
+    fits = {choice: fit(choice) for choice in {*drawn, int(odds.argmax())}}
+
+    def error(about: Evidence) -> Floats:
+        def total(of: Evidence) -> Floats:
+            return of.curve + np.concatenate(([0], of.log_gains))[:, None]
+
+        errors = [fits[d].variance + (total(fits[d]) - total(about)) ** 2 for d in drawn]
+        return np.asarray(np.maximum(np.mean(errors, axis=0), 0))
+
+    best = fits[int(odds.argmax())]
+    flat = scores[0, 0]
+    worn = bool(logsumexp(scores) - np.log(scores[..., 0].size) > logsumexp(flat) + 1)
+    if not worn:
+        best = fit(int(flat.argmax()))
+    return replace(best, variance=error(best), worn=worn)
+
+
+def _scores(gram: Floats, roots: list[Floats], spreads: Floats, bins: int) -> tuple[Floats, Floats]:
+    """The log posterior odds and the misfit of each shape, amplitude and tie between gains."""
+    size = len(roots[0])
+    remaining, volume = [], []
+    for root in roots:
+        sizes, modes = np.linalg.eigh(root.T @ gram[:size, :size] @ root)
+        growth = 1 + _AMPLITUDES[:, None] ** 2 * np.maximum(sizes, 1e-15 * sizes[-1])
+        along = modes.T @ (root.T @ gram[:size, size:])
+        shrunk = along.T * (_AMPLITUDES[:, None] ** 2 / growth)[:, None, :]
+        remaining.append(gram[size:, size:] - shrunk @ along)
+        volume.append(np.log(growth).sum(1))
+    # What the curve leaves of the gains' columns and of the ratio, by shape, amplitude and tie.
+    left = np.array(remaining)[:, :, None]
+    gains = left[..., :-1, :-1] * spreads[:, :, None] * spreads[:, None, :]
+    gains = gains + np.eye(spreads.shape[1])
+    pull = left[..., :-1, -1] * spreads
+    explained = (pull * np.linalg.solve(gains, pull[..., None])[..., 0]).sum(-1)
+    squares = np.maximum(left[..., -1, -1] - explained, 0) + 1e-12 * gram[-1, -1]
+    pseudo = max(_TRUST - bins, 1e-6)
+    misfits = (squares + pseudo) / (bins + pseudo)
+    volumes = np.array(volume)[:, :, None] + np.linalg.slogdet(gains)[1]
+    return np.log(_GAIN_ODDS) - 0.5 * (volumes + (bins + pseudo) * np.log(misfits)), misfits

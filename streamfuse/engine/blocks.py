@@ -1,0 +1,143 @@
+"""Everything that happens when a block of windows closes: refits, learning, and finalisation.
+
+A block is a fixed number of windows with readings. So all of this is scheduled by the readings
+alone, and sees the same numbers however they arrived.
+"""
+
+import numpy as np
+
+from streamfuse.arrays import join, starts
+from streamfuse.config.section import format_duration
+from streamfuse.degradation.bins import WEIGHT
+from streamfuse.engine.context import Context
+from streamfuse.engine.corrector import Corrector
+from streamfuse.engine.state import Learnt, Recent
+from streamfuse.fusion.estimates import Job
+from streamfuse.fusion.fuser import BLOCK
+from streamfuse.readings import Rows
+
+_LAG = 16  # later windows with readings that a final estimate waits for, at least
+_HINDSIGHT_LAG = 256
+_EPOCH = 256  # rows, at most, between two updates of the kernel and the noise
+_PATIENCE = 32 * BLOCK  # windows after which a family without a curve is reported
+
+
+class Blocks:
+    """Closes one unit's blocks."""
+
+    def __init__(self, context: Context, learnt: Learnt, recent: Recent) -> None:
+        self._context, self._learnt, self._recent = context, learnt, recent
+        self.corrector = Corrector(context, learnt, recent)
+
+    def room(self) -> int:
+        """How many more windows the open block takes."""
+        return BLOCK - len(set(self._recent.block["window"].tolist()))
+
+    def pair_noise(self, main: int, partner: int) -> tuple[tuple[float, float], float] | None:
+        """The two noise variances and the signal's swing, if anything is known of them yet."""
+        learner = self._learnt.learner
+        known = [learner.noises[each].white for each in (main, partner) if each in learner.noises]
+        return ((known[0], known[-1]), learner.swing) if known else None
+
+    def unfinal(self, rows: Rows) -> Rows:
+        """Those of the rows that no final estimate has covered."""
+        carry = self._learnt.fuser.carry
+        return rows[rows["window"].searchsorted(carry.window, "right") :] if carry else rows
+
+    def close(self, *, last: bool = False) -> list[Job]:
+        """Close the open block, and return the work for the windows that become final."""
+        learnt, block = self._learnt, self._recent.block
+        if len(block):
+            self._recent.block, before = block[:0], learnt.rows
+            learnt.rows = join(before, block)
+            learnt.unlearnt += len(block)
+            learnt.windows += len(set(block["window"].tolist()))
+            self._note_gaps(learnt.rows["window"][max(len(before) - 1, 0) :].tolist())
+        if not len(learnt.rows):
+            return []
+        self._calibrate(block, last=last)
+        jobs = self._finalise(last=last)
+        if not last:
+            # The last window stays in any case: scales are compared across the block's edge.
+            needed = len(self.unfinal(learnt.rows)) if self._context.publishes else len(block)
+            learnt.rows = learnt.rows[-max(needed, learnt.unlearnt) :].copy()
+        return jobs
+
+    def _calibrate(self, block: Rows, *, last: bool) -> None:
+        context, learnt, corrector = self._context, self._learnt, self.corrector
+        time = (int(learnt.rows["window"][-1]) + 1) * context.window
+        blind = {
+            (main, partner)
+            for main, links in self._recent.links.items()
+            for partner in links
+            if self.pair_noise(main, partner) is None
+        }
+        met = learnt.learner.meet(block)
+        if not learnt.learner.windows:
+            learnt.learner.begin(corrector.observe(block))
+        refitted = context.learns and self._refit(blind, time, last=last)
+
+        learner, rows = learnt.learner, learnt.rows
+        pending = rows[len(rows) - learnt.unlearnt :]
+        grown = learnt.windows >= 2 * learner.windows or len(pending) >= _EPOCH
+        epoch = bool(len(pending)) and (met or grown or last)
+        if context.pass_ != "results":
+            edge = rows["window"][max(len(rows) - len(block) - 1, 0)]
+            joined = corrector.compare(rows[rows["window"].searchsorted(edge) :])
+            if joined or epoch or refitted:
+                corrector.align(time)
+        if epoch:
+            learner.learn(corrector.observe(pending))
+            learnt.unlearnt = 0
+        several = len(learnt.calibration.scales.seen) > 1 or not context.partners
+        if context.pass_ != "results" and (refitted or (epoch and several)):
+            corrector.publish(time)
+
+    def _refit(self, blind: set[tuple[int, int]], time: int, *, last: bool) -> bool:
+        context, learnt, refitted = self._context, self._learnt, False
+        for main, family in learnt.calibration.families.items():
+            for partner, link in self._recent.links[main].items():
+                if not len(new := link.take()):
+                    continue
+                if (main, partner) in blind and (noise := self.pair_noise(main, partner)):
+                    new[:, WEIGHT] /= sum(noise[0]) / 2  # they were weighed as if it were 1
+                twin = context.members[partner].role == "backup"
+                if step := family.add(partner, new, twin=twin):
+                    message = (
+                        f"the ratio of {context.members[main].name} to this sensor stepped by "
+                        f"{step:+.3%}, which wear does not do: check both for damage or a change"
+                    )
+                    context.event("ratio_step", time, partner, message)
+            if family.due() or (last and family.curve and family.news):
+                refitted |= self.corrector.refit(main, time)
+            overdue = learnt.windows == _PATIENCE or (last and learnt.windows < _PATIENCE)
+            if overdue and family.curve is None and main in learnt.learner.noises:
+                message = (
+                    "too few of its readings could be paired with another sensor's to tell its "
+                    "wear: they pass uncorrected, with a wide interval"
+                )
+                context.event("curve_unknown", time, main, message)
+        return refitted
+
+    def _finalise(self, *, last: bool) -> list[Job]:
+        learnt, jobs = self._learnt, []
+        lag = 0 if last else _LAG if self._context.pass_ == "live" else _HINDSIGHT_LAG
+        while self._context.publishes and len(rows := self.unfinal(learnt.rows)):
+            count = min(BLOCK, int(np.count_nonzero(starts(rows["window"]))) - lag)
+            if count < BLOCK and not last:
+                break
+            nodes = learnt.learner.nodes(self.corrector.observe(rows))
+            jobs.append(learnt.fuser.finalise(nodes, learnt.learner.kernel, count))
+            if len(nodes.windows) < 2 * BLOCK + lag and not last:
+                break
+        return jobs
+
+    def _note_gaps(self, windows: list[int]) -> None:
+        context, most = self._context, self._context.instrument.fusion.max_gap
+        for before, after in zip(windows, windows[1:], strict=False):
+            if (gap := after - before - 1) > most:
+                message = (
+                    f"no readings for {format_duration(gap * context.window)}, which is more than "
+                    f"fusion.max_gap ({most} windows): the gap gets no estimates"
+                )
+                context.event("gap_too_long", after * context.window, None, message)

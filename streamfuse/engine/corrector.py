@@ -1,0 +1,209 @@
+"""Applies a unit's curves and gains, and keeps them up to date.
+
+They change only when a block closes, and each change is a new, published version.
+"""
+
+import numpy as np
+
+from streamfuse.degradation import bins
+from streamfuse.degradation.basis import COARSE, GRID, PAIRED
+from streamfuse.degradation.exposure import Dose
+from streamfuse.degradation.family import Family
+from streamfuse.degradation.monotone import FitError
+from streamfuse.degradation.refit import Fitted, Partner, refit
+from streamfuse.engine.context import Context
+from streamfuse.engine.state import Learnt, Recent
+from streamfuse.fusion.nodes import Observed
+from streamfuse.readings import Floats, Ints, Rows
+from streamfuse.results import Refit
+
+# With no curve, wear could be anything: the doubt grows to this share over this many windows.
+_UNKNOWN, _UNKNOWN_AFTER = 0.2, 2_000
+
+
+class Corrector:
+    """The calibration of one unit."""
+
+    def __init__(self, context: Context, learnt: Learnt, recent: Recent) -> None:
+        self._context, self._learnt, self._recent = context, learnt, recent
+        self._state = learnt.calibration
+        for main in context.partners:
+            self._state.families.setdefault(main, Family())
+        self._fits: dict[int, Fitted] = {}  # since the last publication
+        self._refresh()
+
+    def factors(self, sensors: Ints, exposures: Floats) -> Floats:
+        """Gain times sensitivity: what each raw value is divided by."""
+        logs = self._log_gains[sensors]
+        for main, family in self._state.families.items():
+            if family.curve:
+                logs += family.curve.at(exposures) * (self._context.groups[sensors] == main)
+        return np.exp(logs)
+
+    def observe(self, rows: Rows) -> Observed:
+        """Summaries as the current calibration corrects them."""
+        sensors, exposures = rows["sensor"], rows["exposure"]
+        factors = self.factors(sensors, exposures)
+        doubt = np.zeros(len(rows))
+        for sensor, main in enumerate(self._context.groups.tolist()):
+            if (family := self._state.families.get(main)) is None:
+                continue
+            own = sensors == sensor
+            if family.curve:
+                doubt[own] = family.curve.std(exposures[own], family.row(sensor))
+            elif self._context.members[sensor].starting_exposure:
+                doubt[own] = _UNKNOWN
+            else:
+                doubt[own] = _UNKNOWN * min(self._learnt.windows / _UNKNOWN_AFTER, 1)
+        doubt = np.hypot(doubt, self._scale_stds[sensors])
+        return Observed(rows, rows["mean"] / factors, factors**-2, doubt)
+
+    def aligned(self, sensors: Ints) -> Ints:
+        """Where these sensors have a known scale, or else where they share the first one's."""
+        groups = self._context.groups[sensors]
+        known = np.flatnonzero(np.isin(groups, self._state.scales.seen))
+        if len(known) or not len(groups):
+            return known
+        mains = [main for main in self._context.partners if main in groups]
+        return np.flatnonzero(groups == (mains or groups)[0])
+
+    def refit(self, main: int, time: int) -> bool:
+        """Fit a family's curve anew. On failure the last good one stays."""
+        context, family = self._context, self._state.families[main]
+        partners = []
+        for sensor, history in family.histories.items():
+            twin = context.members[sensor].role == "backup"
+            stated = context.log_gain(sensor)
+            if stated is not None and not twin:
+                stated -= context.log_gain(main) or 0
+            partners.append(Partner(history.bins, twin, stated))
+        try:
+            with context.timer("refit"):
+                fitted = refit(partners, context.instrument.degradation, family.curve)
+        except FitError as error:
+            context.event("refit_failed", time, main, f"the last good curve stays in use: {error}")
+            family.refitted(None)
+            return False
+        if not fitted.curve.known and (family.curve is None or family.curve.known):
+            message = (
+                "main and backup are exposed so alike that their ratio cannot show wear: readings "
+                "pass uncorrected, with a wide interval, until the backup is used less"
+            )
+            context.event("exposures_alike", time, main, message)
+        family.refitted(fitted.curve)
+        self._fits[main] = fitted
+        self._refresh()
+        return True
+
+    def compare(self, rows: Rows) -> bool:
+        """Learn scales from a block, headed by the window before it. True if a group is new."""
+        scales, groups = self._state.scales, self._context.groups[rows["sensor"]]
+        new = [group for group in dict.fromkeys(groups.tolist()) if group not in scales.seen]
+        scales.seen += new
+        if len(scales.seen) > 1:
+            learner, observed = self._learnt.learner, self.observe(rows)
+            own = np.exp(np.array([scales.logs.get(group, 0) for group in groups.tolist()]))
+            variances = own**2 / learner.nodes(observed).weights
+            anchored = np.isin(groups, list(self._anchors()))
+            drift = learner.swing / max(learner.mean**2 + learner.variance, 1e-200)
+            means, doubt = observed.means * own, observed.doubt * anchored
+            scales.compare(rows["window"], groups, means, variances, doubt, drift)
+        return bool(new)
+
+    def align(self, time: int) -> None:
+        """Solve for the scales. If the group that sets the scale has changed, all else follows."""
+        scales, anchors = self._state.scales, self._anchors()
+        former = [group for group, std in scales.stds.items() if not std]
+        before = dict(scales.logs)
+        scales.solve(anchors)
+        self._refresh()
+        if former and (change := before[former[0]] - scales.logs[former[0]]):
+            self._learnt.learner.rescale(np.exp(change))
+            self._learnt.fuser.rescale(np.exp(change))
+            message = f"it now sets the scale: estimates change by {np.expm1(change):+.3%}"
+            self._context.event("scale_changed", time, next(iter(anchors)), message)
+
+    def publish(self, time: int) -> None:
+        """Make the current calibration a new version."""
+        self._state.version += 1
+        self._state.time = time
+        if self._context.pass_ == "live":
+            self._context.results.curves += self.report()
+
+    def report(self) -> list[Refit]:
+        """The current version: one row for each family, or one with no curve if there is none."""
+        context, state = self._context, self._state
+        noises = self._learnt.learner.noises
+        names = {sensor: context.members[sensor].name for sensor in sorted(noises)}
+        gain = {name: float(np.exp(self._log_gains[sensor])) for sensor, name in names.items()}
+        noise = {name: noises[sensor].white ** 0.5 for sensor, name in names.items()}
+        reports = []
+        for main in [main for main, family in state.families.items() if family.curve] or [None]:
+            knots = sensitivity = std = exposures = ratios = np.empty(0)
+            fitted = self._fits.get(main) if main is not None else None
+            if main is not None and (curve := state.families[main].curve):
+                worst = max(dose.total for dose in self._members(main)) / curve.span
+                beyond = np.arange(PAIRED + 1, min(GRID.searchsorted(worst) + 1, len(GRID)))
+                points = np.concatenate((np.arange(len(GRID))[COARSE], beyond))
+                knots, sensitivity = GRID[points] * curve.span, np.exp(curve.table[points])
+                std = sensitivity * curve.stds[0, points]
+                exposures, ratios = self._ratios(state.families[main])
+            reports.append(
+                Refit(
+                    context.instrument.name,
+                    context.unit,
+                    "" if main is None else context.members[main].family,
+                    state.time,
+                    state.version,
+                    knots,
+                    sensitivity,
+                    std,
+                    gain,
+                    noise,
+                    exposures,
+                    ratios,
+                    np.array(fitted.changes if fitted else []),
+                    fitted.iterations if fitted else 0,
+                )
+            )
+        self._fits = {}
+        return reports
+
+    def _members(self, main: int) -> list[Dose]:
+        groups = self._context.groups.tolist()
+        return [
+            dose for dose, group in zip(self._recent.doses, groups, strict=True) if group == main
+        ]
+
+    def _ratios(self, family: Family) -> tuple[Floats, Floats]:
+        assert family.curve
+        exposures, ratios = [], []
+        for sensor, history in family.histories.items():
+            main, other = history.bins[:, bins.MAIN_EXPOSURE :].T
+            other = other * (self._context.members[sensor].role == "backup")
+            ratio = bins.log_ratios(history.bins)[0] + family.log_gain(sensor)
+            ratio = np.where(main >= other, ratio, -ratio)
+            exposures.append(np.maximum(main, other))
+            ratios.append(np.exp(ratio + family.curve.at(np.minimum(main, other))))
+        order = np.concatenate(exposures).argsort()
+        return np.concatenate(exposures)[order], np.concatenate(ratios)[order]
+
+    def _anchors(self) -> dict[int, float]:
+        """The groups whose log scale is given: the first main, stated ones, or else the first."""
+        context, seen = self._context, self._state.scales.seen
+        main = next(iter(context.partners), None)
+        anchors = {main: 0.0} if main is not None and main in seen else {}
+        anchors |= {group: log for group in seen if (log := context.log_gain(group)) is not None}
+        return anchors or {seen[0]: 0.0}
+
+    def _refresh(self) -> None:
+        context, scales = self._context, self._state.scales
+        logs, stds = [], []
+        for sensor, group in enumerate(context.groups.tolist()):
+            log = scales.logs.get(group, context.log_gain(group) or 0.0)
+            if group != sensor:
+                stated = context.log_gain(sensor)
+                log += self._state.families[group].log_gain(sensor) if stated is None else stated
+            logs.append(log)
+            stds.append(scales.stds.get(group, 0.0))
+        self._log_gains, self._scale_stds = np.array(logs), np.array(stds)

@@ -1,0 +1,81 @@
+"""The sensors and settings that a unit's state was built under.
+
+Inside a unit a sensor is its place in the roster, which only grows. So sensors can be added to
+the configuration, reordered or dropped from it, and the state still serves.
+"""
+
+import msgspec
+
+from streamfuse.config.instrument import Instrument
+from streamfuse.config.section import format_duration
+from streamfuse.errors import StateError
+
+
+class Member(msgspec.Struct, frozen=True):
+    """The settings of a sensor that its state depends on."""
+
+    name: str
+    role: str
+    family: str
+    starting_exposure: float
+
+
+class Roster(msgspec.Struct, frozen=True):
+    """The settings of an instrument that its state depends on."""
+
+    window: int
+    exposure: str
+    keyed: bool
+    sensors: tuple[Member, ...]
+
+    @classmethod
+    def of(cls, instrument: Instrument) -> "Roster":
+        """The roster of a new unit."""
+        sensors = tuple(
+            Member(sensor.name, sensor.role, sensor.family, float(sensor.starting_exposure))
+            for sensor in instrument.sensors
+        )
+        return cls(instrument.window, instrument.degradation.exposure, instrument.keyed, sensors)
+
+    def merged(self, wanted: "Roster") -> "Roster":
+        """This roster with `wanted`'s new sensors. Raises StateError if they are at odds."""
+        _same("window", format_duration(self.window), format_duration(wanted.window))
+        _same("degradation.exposure", self.exposure, wanted.exposure)
+        _same("keyed", self.keyed, wanted.keyed)
+        known = {sensor.name: sensor for sensor in self.sensors}
+        mains = {sensor.family: sensor.name for sensor in self.sensors if sensor.role == "main"}
+        for sensor in wanted.sensors:
+            old = known.setdefault(sensor.name, sensor)
+            for setting in ("role", "family", "starting_exposure"):
+                name = f"the {setting} of sensor {sensor.name!r}"
+                _same(name, getattr(old, setting), getattr(sensor, setting))
+            if sensor.role == "main":
+                name = f"the main of family {sensor.family!r}"
+                _same(name, mains.get(sensor.family, sensor.name), sensor.name)
+        return msgspec.structs.replace(self, sensors=tuple(known.values()))
+
+    def groups(self) -> list[int]:
+        """For each sensor, the one whose scale it shares: its main, or else itself."""
+        mains = {s.family: index for index, s in enumerate(self.sensors) if s.role == "main"}
+        return [
+            mains[sensor.family] if sensor.role == "backup" else index
+            for index, sensor in enumerate(self.sensors)
+        ]
+
+    def partners(self) -> dict[int, list[int]]:
+        """For each main, what its wear is measured against: its backups, or else independents."""
+        roles, groups = [sensor.role for sensor in self.sensors], self.groups()
+        independent = [index for index, role in enumerate(roles) if role == "independent"]
+        return {
+            main: [i for i, group in enumerate(groups) if group == main != i] or independent
+            for main, role in enumerate(roles)
+            if role == "main"
+        }
+
+
+def _same(setting: str, stored: object, configured: object) -> None:
+    if stored != configured:
+        raise StateError(
+            f"was made with {setting} set to {stored!r}, and cannot serve {configured!r}: "
+            "put the setting back"
+        )

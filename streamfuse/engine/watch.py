@@ -1,0 +1,63 @@
+"""Notices sensors that stop reporting while the others go on."""
+
+from collections.abc import Iterator
+
+import msgspec
+
+from streamfuse.readings import SECOND, Rows
+
+_LEAST = 12  # windows of silence that are never remarked on
+_UNKNOWN = 500  # likewise, while a sensor's rhythm is not known yet
+_SETTLED = 4  # windows with readings, after which it is
+_PATIENCE = 3  # times the sensor's longest recent pause
+_FORGET = 0.99  # the share of that pause that is remembered after each window with a reading
+# A backup's schedule is often thinned, so it may also rest a share of the record, up to a month.
+_REST, _MONTH = 0.1, 30 * 86_400 * SECOND
+
+
+class Rhythm(msgspec.Struct, array_like=True):
+    """How one sensor reports. Time is counted in windows in which any sensor did."""
+
+    last: int = 0
+    pause: float = 0.0
+    reports: int = 0
+    missed: bool = False
+
+
+class Watch(msgspec.Struct):
+    """The rhythms of a unit's sensors."""
+
+    rhythms: list[Rhythm] = []
+    windows: int = 0
+
+    def silences(
+        self, rows: Rows, roles: dict[int, str], window: int
+    ) -> Iterator[tuple[int, int, int]]:
+        """Take whole windows. Yields the window, the sensor and the length of each new silence."""
+        present: dict[int, list[int]] = {}
+        for number, sensor in zip(rows["window"].tolist(), rows["sensor"].tolist(), strict=True):
+            present.setdefault(number, []).append(sensor)
+        for number, sensors in present.items():
+            self.windows += 1
+            for sensor in sensors:
+                rhythm = self.rhythms[sensor]
+                if rhythm.reports:
+                    rhythm.pause = max(self.windows - rhythm.last, _FORGET * rhythm.pause)
+                rhythm.last, rhythm.missed = self.windows, False
+                rhythm.reports += 1
+            for sensor, role in roles.items():
+                rhythm = self.rhythms[sensor]
+                silence = self.windows - rhythm.last
+                if silence > _LEAST and not rhythm.missed and self._overdue(rhythm, role, window):
+                    rhythm.missed = True
+                    yield number, sensor, silence
+
+    def _overdue(self, rhythm: Rhythm, role: str, window: int) -> bool:
+        if role == "independent" and not rhythm.reports:
+            return False  # it may join years from now
+        allowed = _PATIENCE * rhythm.pause
+        if rhythm.reports < _SETTLED:
+            allowed = max(allowed, _UNKNOWN)
+        if role == "backup":
+            allowed = max(allowed, min(_REST * self.windows, _MONTH / window))
+        return self.windows - rhythm.last > allowed

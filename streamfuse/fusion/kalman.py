@@ -1,0 +1,29 @@
+"""The exact smoother: a Kalman filter in information form, run in both directions."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.linalg.lapack import dpttrf, dpttrs
+
+from streamfuse.fusion.lattice import Lattice, Posterior
+
+
+def smooth(lattices: Sequence[Lattice]) -> list[Posterior]:
+    """The posterior on each lattice."""
+    return [_smooth(lattice) for lattice in lattices]
+
+
+def _smooth(lattice: Lattice) -> Posterior:
+    pulls = lattice.precisions * lattice.values
+    information = lattice.precisions + 1
+    if not len(lattice.steps):
+        return Posterior(pulls / information, 1 / information, lattice.steps)
+    keep = np.exp(-lattice.steps)
+    coupling = keep / np.expm1(-2 * lattice.steps)
+    information[1:] -= keep * coupling
+    information[:-1] -= keep * coupling
+    # The pivots of a tridiagonal precision matrix are the filter's recursion, run by LAPACK.
+    forward, gains, _ = dpttrf(information, coupling)
+    backward = dpttrf(information[::-1], coupling[::-1])[0][::-1]
+    variances = 1 / (forward + backward - information)
+    return Posterior(dpttrs(forward, gains, pulls)[0], variances, -gains * variances[1:])

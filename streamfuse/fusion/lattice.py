@@ -1,0 +1,81 @@
+"""What a fusion engine is asked, and what it answers.
+
+The signal is a Gaussian process with a Matern-1/2 kernel. A lattice has one inducing point for
+each window that holds readings, so a gap of any length is just a longer step. The process is
+Markov: whatever lies beyond either end of a lattice folds, exactly, into its end point.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from streamfuse.readings import Floats, Ints
+
+_LONGEST = 1e7  # lengthscale, in windows: longer ones cost digits and change nothing
+_SHORTEST = 2.0
+_SHARPEST = 1e11  # precision of a point over the prior's, likewise
+LEAP = 20.0  # a squared step, in variances, past which the signal has jumped
+
+
+class Kernel(NamedTuple):
+    """The process as learnt so far."""
+
+    mean: float
+    variance: float
+    drift: float  # the variance of the signal's step over one window
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """Observations of a process of mean 0, variance 1 and lengthscale 1."""
+
+    steps: Floats  # between successive points
+    values: Floats
+    precisions: Floats
+    mean: float  # the signal is `mean + scale * process`
+    scale: float
+
+    def fold(self, first: int, last: int) -> "Lattice":
+        """The points `first` to `last`, with all the others' evidence in the two ends."""
+        kept = slice(first, last + 1)
+        precisions, values = self.precisions[kept].copy(), self.values[kept].copy()
+        for end, outer, steps in (
+            (0, slice(0, first), self.steps[:first]),
+            (-1, slice(None, last, -1), self.steps[last:][::-1]),
+        ):
+            precision = pull = 0.0
+            points = self.precisions[outer].tolist(), self.values[outer].tolist()
+            for own, value, keep in zip(*points, np.exp(-steps).tolist(), strict=True):
+                precision, pull = precision + own, pull + own * value
+                share = keep / (1 + precision * (1 - keep * keep))
+                precision, pull = precision * share * keep, pull * share
+            values[end] = (precisions[end] * values[end] + pull) / (precisions[end] + precision)
+            precisions[end] += precision
+        return Lattice(self.steps[first:last], values, precisions, self.mean, self.scale)
+
+
+class Posterior(NamedTuple):
+    """Of the process at a lattice's points."""
+
+    means: Floats
+    variances: Floats
+    covariances: Floats  # of each point with the next
+
+
+Smoother = Callable[[Sequence[Lattice]], list[Posterior]]
+
+
+def lay(windows: Ints, means: Floats, variances: Floats, kernel: Kernel) -> tuple[Lattice, Floats]:
+    """The lattice of some window means, and its steps as they would be without jumps.
+
+    Time is stretched across a jump that the kernel cannot explain, so that it is not smeared.
+    """
+    centred = means - kernel.mean
+    variance = max(kernel.variance, float(np.square(centred).max()), kernel.drift * _SHORTEST / 2)
+    plain = (windows[1:] - windows[:-1]) * max(kernel.drift / (2 * variance), 1 / _LONGEST)
+    values, noise = centred / variance**0.5, np.maximum(variances / variance, 1 / _SHARPEST)
+    moves = np.square(values[1:] - values[:-1])
+    steps = np.where(moves > LEAP * (2 * plain + noise[1:] + noise[:-1]), moves / 2, plain)
+    return Lattice(steps, values, 1 / noise, kernel.mean, variance**0.5), plain

@@ -1,0 +1,1 @@
+"""From readings as they arrive to ordered, screened and summarised windows."""

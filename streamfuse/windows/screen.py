@@ -1,0 +1,161 @@
+"""Flags gross outliers and stuck readings.
+
+A reading that agrees with its sensor's past passes at once. One that does not is a suspect, and
+waits for the readings after it: if they stay where it went, or another sensor went there too, the
+signal has changed. A verdict depends on the readings around it alone, not on when it is reached.
+"""
+
+from statistics import median
+from typing import NamedTuple
+
+import msgspec
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.ndimage import median_filter
+
+from streamfuse.readings import Floats, Ints, Mask, Rows
+
+_NEIGHBOURS = 11  # on each side; their median withstands five spoiled readings in a row
+_SAMPLE = 63  # residuals behind each estimate of the usual scatter
+_CONTEXT = _NEIGHBOURS + _SAMPLE
+_THRESHOLD = 5.5  # in standard deviations of the usual scatter
+_MAD = 1.4826  # a Gaussian's standard deviation over its median absolute deviation
+_YOUNG = 16  # a sensor's first readings have too little past to pass on
+_WAIT_WINDOWS, _WAIT_READINGS = 8, 32  # a suspect waits until both have gone by
+_STUCK = 24  # equal readings in a row
+_LIVELY = 32  # readings before them, nearly all of which must differ for that to be a fault
+
+
+class Past(msgspec.Struct):
+    """One sensor's latest values."""
+
+    values: Floats = msgspec.field(default_factory=lambda: np.empty(0))
+    stuck: bool = False
+
+
+class Screened(NamedTuple):
+    """Verdicts on a stretch of the stream."""
+
+    outlier: Mask  # beyond `decided`, the best guess so far
+    stuck: Mask
+    decided: int  # the length of the whole windows in which every verdict is in
+
+
+def screen(stream: Rows, windows: Ints, pasts: list[Past], *, final: bool) -> Screened:
+    """Judge the readings that follow `pasts`. If `final`, no more will come."""
+    outlier, stuck = stream["bad"].copy(), np.zeros(len(stream), bool)
+    change = np.full(len(stream), np.nan)  # relative to the sensor's own recent level
+    series = []
+    for sensor, past in enumerate(pasts):
+        where = np.flatnonzero((stream["sensor"] == sensor) & ~stream["bad"])
+        if not len(where):
+            continue
+        known = len(past.values)
+        values = np.concatenate((past.values, stream["value"][where]))
+        level = _trailing_median(values, _NEIGHBOURS)
+        residual = values - level
+        scatter = _MAD * _trailing_median(np.abs(residual), _SAMPLE, known)
+        suspect = np.abs(residual[known:]) > _THRESHOLD * scatter
+        suspect[: max(0, _YOUNG - known)] = True
+        if (values[_STUCK - 1 :] == values[: 1 - _STUCK]).any():
+            stuck[where] = _stuck(values, past.stuck)[known:]
+        change[where] = residual[known:] / np.maximum(np.abs(level[known:]), 1e-200)
+        series.append((where, values, scatter, np.flatnonzero(suspect)))
+
+    undecided = len(stream)
+    for where, values, scatter, suspects in series:
+        known = len(values) - len(where)
+        for own in suspects.tolist():
+            index, at = int(where[own]), known + own
+            horizon = int(windows.searchsorted(windows[index] + _WAIT_WINDOWS, "right"))
+            horizon = max(horizon, index + _WAIT_READINGS)
+            later = min(_NEIGHBOURS, int(where.searchsorted(horizon)) - own - 1)
+            if later < _NEIGHBOURS and horizon >= len(stream) and not final:
+                undecided = min(undecided, index)
+            before = values[max(0, at - _NEIGHBOURS) : at].tolist()
+            after = values[at + 1 : at + 1 + later].tolist()
+            usual = float(scatter[own]) if at >= _YOUNG else None
+            outlier[index] = _stands_out(float(values[at]), before, after, usual) and (
+                not _witnessed(index, stream, windows, change)
+            )
+    if undecided < len(stream):
+        undecided = int(windows.searchsorted(windows[undecided]))
+    return Screened(outlier | stuck, stuck, undecided)
+
+
+def remember(stream: Rows, stuck: Mask, pasts: list[Past]) -> list[tuple[int, int]]:
+    """Move `pasts` on over decided readings. Returns the sensor and time of each that stuck."""
+    onsets = []
+    for sensor, past in enumerate(pasts):
+        where = np.flatnonzero((stream["sensor"] == sensor) & ~stream["bad"])
+        if not len(where):
+            continue
+        past.values = np.concatenate((past.values, stream["value"][where[-_CONTEXT:]]))[-_CONTEXT:]
+        if (flags := stuck[where]).any():
+            began = flags & ~np.concatenate(([past.stuck], flags[:-1]))
+            onsets += [(sensor, time) for time in stream["time"][where[began]].tolist()]
+        past.stuck = bool(flags[-1])
+    return onsets
+
+
+def _trailing_median(values: Floats, size: int, start: int = 0) -> Floats:
+    """For each value from `start` on, the median of up to `size` values before it."""
+    result = np.empty(len(values))
+    result[0] = values[0]
+    if len(values) > size:
+        result[size:] = median_filter(values, size)[size // 2 : -(size // 2) - 1]
+    young = np.arange(max(1, start), min(size, len(values)))
+    if len(young):
+        padded = np.concatenate((np.full(size, np.inf), values[:size]))
+        ranked = np.sort(sliding_window_view(padded, size)[young])
+        result[young] = ranked[np.arange(len(young)), young // 2]
+    return result[start:]
+
+
+def _stands_out(value: float, before: list[float], after: list[float], usual: float | None) -> bool:
+    """Whether a value leaps away from the readings on both sides of it."""
+    levels = [median(side) for side in (before, after) if len(side) >= 3]
+    steps = [abs(b - a) for side in (before, after) for a, b in zip(side, side[1:], strict=False)]
+    if len(steps) < 5 or not levels:
+        return False
+    # The neighbours' own steps keep the onset of a turbulent spell from being flagged.
+    scatter = 2 * median(steps) if usual is None else max(usual, 0.6 * median(steps))
+    if not scatter:  # a coarse or constant sensor: a flicker of its last digit is no outlier
+        moves = [step for step in steps if step]
+        scatter = min([*moves, 0.01 * abs(levels[0])]) if levels[0] else abs(value)
+        scatter = max(scatter, 0.002 * abs(levels[0]))
+    if len(after) < 3:
+        scatter *= 3  # it may be a step that nothing has had time to confirm
+    excess = max(value - max(levels), min(levels) - value)
+    if excess <= _THRESHOLD * scatter:
+        return False
+    approach = [*before[-(_NEIGHBOURS // 2) :], value]
+    leaps = (abs(b - a) for a, b in zip(approach, approach[1:], strict=False))
+    return len(before) < _NEIGHBOURS // 2 or max(leaps) > excess / 2
+
+
+def _witnessed(index: int, stream: Rows, windows: Ints, change: Floats) -> bool:
+    """Whether the nearest reading of another sensor, in the same window, moved by as much."""
+    first, last = windows.searchsorted([windows[index], windows[index] + 1]).tolist()
+    near = slice(max(first, index - _WAIT_READINGS), min(last, index + _WAIT_READINGS))
+    others = (stream["sensor"][near] != stream["sensor"][index]) & ~stream["bad"][near]
+    if not others.any():
+        return False
+    nearest = np.abs(stream["time"][near][others] - stream["time"][index]).argmin()
+    return bool(abs(change[near][others][nearest] - change[index]) < 0.15 * abs(change[index]))
+
+
+def _stuck(values: Floats, was_stuck: bool) -> Mask:
+    """Readings deep in a run of equal values, from a sensor that used to vary."""
+    stuck = np.zeros(len(values), bool)
+    edges = np.concatenate(([0], np.flatnonzero(np.diff(values)) + 1, [len(values)]))
+    for run in np.flatnonzero(np.diff(edges) >= _STUCK).tolist():
+        start, stop = edges[run : run + 2].tolist()
+        if start <= _LIVELY:  # what came before has left the context: its verdict stands
+            faulty = was_stuck and stop >= _CONTEXT
+        else:
+            steps = np.abs(np.diff(values[start - _LIVELY - 1 : start + 1]))
+            faded = values[start] == 0 and steps[-1] <= 4 * steps[:-1].max()  # as light at dusk
+            faulty = np.count_nonzero(steps) > 0.9 * _LIVELY and not faded
+        stuck[start + _STUCK - 1 : stop] = faulty
+    return stuck
