@@ -1,12 +1,24 @@
-"""schema."""
+"""Print the JSON Schema of the configuration or of a kind of message."""
 
 import argparse
+import json
+
+_KINDS = ("config", "reading", "corrected", "fused", "curve", "events", "rejected")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command's arguments."""
+    parser.add_argument("kind", choices=_KINDS, help="reading is the default input message")
 
 
 def execute(arguments: argparse.Namespace) -> int:
     """Run the command."""
-    raise NotImplementedError
+    from pydantic.json_schema import GenerateJsonSchema
+
+    from streamfuse.config.service import Config
+    from streamfuse.messages import MODELS
+
+    model = Config if arguments.kind == "config" else MODELS[arguments.kind]
+    schema = {"$schema": GenerateJsonSchema.schema_dialect, **model.model_json_schema()}
+    print(json.dumps(schema, indent=2))
+    return 0

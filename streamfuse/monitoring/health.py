@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-_STUCK_AFTER = 120  # seconds; twice the time that a transaction may block the loop
+_STUCK_AFTER = 120  # seconds; several times as long as a call to a broker may block the loop
 
 
 class Health:

@@ -30,7 +30,7 @@ def corrected(first, count, unit="", main="main"):
     time = START + index * MINUTE
     backup = index % 10 == 0
     exposure = np.where(backup, index / 10, index)
-    value = signal(time)
+    value = signal(time) + 0.1 * backup
     raw = value * np.exp(-exposure / LIFE)
     sensor = np.where(backup, "backup", main)
     flags = np.zeros(count, bool)

@@ -1,0 +1,21 @@
+# From the repository's root: docker build -f deploy/Dockerfile -t streamfuse:0.1.0 .
+
+FROM python:3.11-slim AS build
+# The CPU build of torch: the default build brings gigabytes of GPU libraries that are never used.
+ARG TORCH_INDEX=https://download.pytorch.org/whl/cpu
+ENV PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1
+RUN python -m venv /opt/streamfuse
+RUN /opt/streamfuse/bin/pip install --index-url "$TORCH_INDEX" torch
+COPY pyproject.toml README.md LICENSE /source/
+COPY streamfuse /source/streamfuse
+RUN /opt/streamfuse/bin/pip install "/source[avro]"
+
+FROM python:3.11-slim
+# A named user, since torch looks the name up. The chart runs under the same number.
+RUN useradd --uid 10001 --user-group --no-create-home --home-dir /tmp streamfuse
+COPY --from=build /opt/streamfuse /opt/streamfuse
+ENV PATH=/opt/streamfuse/bin:$PATH
+USER 10001:10001
+EXPOSE 9464
+ENTRYPOINT ["streamfuse"]
+CMD ["run", "/etc/streamfuse/config.yaml"]

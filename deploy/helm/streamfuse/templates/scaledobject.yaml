@@ -1,0 +1,34 @@
+{{- if .Values.autoscaling.enabled -}}
+{{- $trigger := dict
+  "bootstrapServers" (get .Values.config.kafka "bootstrap.servers")
+  "consumerGroup" .Values.config.name
+  "lagThreshold" (int .Values.autoscaling.lagPerReplica | toString)
+  "offsetResetPolicy" "earliest" -}}
+{{- $trigger = merge (deepCopy .Values.autoscaling.metadata) $trigger -}}
+{{- if contains "${" (print $trigger.bootstrapServers $trigger.consumerGroup) -}}
+{{- fail "KEDA cannot expand ${VARIABLE}: set autoscaling.metadata.bootstrapServers and consumerGroup" -}}
+{{- end -}}
+{{- if gt (int .Values.replicas) (int .Values.autoscaling.maxReplicas) -}}
+{{- fail "autoscaling.maxReplicas must be at least replicas" -}}
+{{- end -}}
+apiVersion: keda.sh/v1alpha1
+kind: ScaledObject
+{{ include "streamfuse.metadata" . }}
+spec:
+  scaleTargetRef: {name: {{ include "streamfuse.name" . }}}
+  minReplicaCount: {{ .Values.replicas }}
+  maxReplicaCount: {{ .Values.autoscaling.maxReplicas }}
+  advanced:
+    horizontalPodAutoscalerConfig:
+      behavior:
+        # Each change costs a rebalance and a restore, so do not follow short bursts.
+        scaleUp: {stabilizationWindowSeconds: 120}
+        scaleDown: {stabilizationWindowSeconds: 900}
+  triggers:
+    - type: kafka
+      metadata:
+        {{- toYaml $trigger | nindent 8 }}
+      {{- with .Values.autoscaling.authenticationRef }}
+      authenticationRef: {name: {{ quote . }}}
+      {{- end }}
+{{- end }}

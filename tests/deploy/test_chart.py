@@ -1,0 +1,110 @@
+import json
+import re
+import subprocess
+from importlib.metadata import version
+
+import kubernetes_validate
+import pytest
+import yaml
+
+from streamfuse.config.load import load_config
+from tests.deploy.chart import CHART, DASHBOARD, ROOT, helm, render
+from tests.monitoring.probe import prometheus_tool
+
+ON = {"enabled": True}
+EVERYTHING = {
+    "serviceMonitor": ON | {"labels": {"release": "metrics"}},
+    "prometheusRule": ON | {"labels": {"release": "metrics"}},
+    "dashboard": ON,
+    "autoscaling": ON | {"authenticationRef": "kafka", "lagPerReplica": 2_000_000},
+    "env": [{"name": "P", "valueFrom": {"secretKeyRef": {"name": "kafka", "key": "password"}}}],
+    "envFrom": [{"secretRef": {"name": "more"}}],
+    "secretMounts": ["kafka-ca"],
+    "imagePullSecrets": [{"name": "pull"}],
+    "serviceAccountName": "fuser",
+    "podAnnotations": {"a": "1"},
+    "podLabels": {"team": "sun"},
+    "nodeSelector": {"pool": "small"},
+    "tolerations": [{"key": "spot", "operator": "Exists"}],
+}
+CUSTOM = {"ServiceMonitor", "PrometheusRule", "ScaledObject"}  # not Kubernetes' own kinds
+
+
+@pytest.mark.parametrize("values", [{}, EVERYTHING], ids=["defaults", "everything"])
+def test_the_chart_lints_and_meets_the_schemas_of_old_and_new_kubernetes(values):
+    done = helm("lint", "--strict", values=values)
+    assert done.returncode == 0, done.stdout
+    manifests = render(**values)
+    assert manifests.keys() & CUSTOM == (CUSTOM if values else set())
+    for kind in manifests.keys() - CUSTOM:
+        for kubernetes in ("1.27", "1.34"):
+            kubernetes_validate.validate(manifests[kind], kubernetes, strict=True)
+
+
+def test_the_optional_objects_point_at_this_release(tmp_path):
+    manifests = render(**EVERYTHING, config={"name": "sunfuse"})
+    service, deployment = manifests["Service"], manifests["Deployment"]
+    pod_labels = deployment["spec"]["template"]["metadata"]["labels"].items()
+    assert service["spec"]["selector"].items() <= pod_labels
+    assert manifests["PodDisruptionBudget"]["spec"]["selector"]["matchLabels"].items() <= pod_labels
+
+    monitor = manifests["ServiceMonitor"]["spec"]
+    assert monitor["selector"]["matchLabels"].items() <= service["metadata"]["labels"].items()
+    assert monitor["endpoints"][0]["port"] == service["spec"]["ports"][0]["name"]
+
+    scaler = manifests["ScaledObject"]["spec"]
+    assert scaler["scaleTargetRef"]["name"] == deployment["metadata"]["name"]
+    assert "replicas" not in deployment["spec"]
+    trigger = scaler["triggers"][0]["metadata"]
+    assert (trigger["consumerGroup"], trigger["lagThreshold"]) == ("sunfuse", "2000000")
+
+    rules = tmp_path / "rules.json"
+    rules.write_text(json.dumps(manifests["PrometheusRule"]["spec"]))
+    subprocess.run([prometheus_tool("promtool"), "check", "rules", rules], check=True)
+    assert set(re.findall(r'job=\\"(.*?)\\"', rules.read_text())) == {service["metadata"]["name"]}
+    dashboard = manifests["Dashboard"]["data"]["streamfuse.json"]
+    assert json.loads(dashboard) == json.loads(DASHBOARD.read_text())
+
+
+def test_pods_restart_when_the_configuration_changes_and_not_otherwise():
+    def pod(**values):
+        return render(**values)["Deployment"]["spec"]["template"]
+
+    assert pod() == pod(replicas=3) != pod(config={"threads": 2})
+
+
+def test_the_daemon_reads_the_configuration_as_it_was_given(tmp_path):
+    sensors = [{"name": "007", "role": "main", "starting_exposure": 2.5e7}]
+    instrument = {"name": "no", "window": "1h", "time_format": "%d/%m/%Y", "sensors": sensors}
+    given = {"kafka": {"message.max.bytes": 10_000_000}, "instruments": [instrument]}
+    path = tmp_path / "config.yaml"
+    path.write_text(render(config=given, port=8000)["ConfigMap"]["data"]["config.yaml"])
+    config = load_config(path)
+    assert (config.http, int(config.kafka["message.max.bytes"])) == ("0.0.0.0:8000", 10_000_000)
+    assert config.instruments == [type(config.instruments[0])(**instrument)]
+
+
+@pytest.mark.parametrize(
+    ("values", "named"),
+    [
+        ({"replica": 2}, "replica"),
+        ({"config": {"instruments": []}}, "instruments"),
+        ({"config": {"kafka": {"sasl.password": "in the clear"}}}, "sasl.password"),
+        ({"autoscaling": ON, "config": {"kafka": {"bootstrap.servers": "${KAFKA}"}}}, "KEDA"),
+        ({"autoscaling": ON, "replicas": 9}, "maxReplicas"),
+    ],
+)
+def test_mistaken_values_are_refused_by_name(values, named):
+    done = helm("template", values=values)
+    assert done.returncode and named in done.stderr
+
+
+def test_the_values_in_the_docs_render():
+    (values,) = re.findall(r"```yaml\n(.*?)```", (ROOT / "docs/deployment.md").read_text(), re.S)
+    assert (
+        "${KAFKA_PASSWORD}" in render(**yaml.safe_load(values))["ConfigMap"]["data"]["config.yaml"]
+    )
+
+
+def test_the_chart_asks_for_this_version():
+    assert yaml.safe_load((CHART / "Chart.yaml").read_text())["appVersion"] == version("streamfuse")

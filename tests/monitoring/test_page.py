@@ -1,0 +1,158 @@
+"""The status page and the report, in a real browser."""
+
+import shutil
+import subprocess
+import sys
+from dataclasses import replace
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from streamfuse.config.service import Config
+from streamfuse.monitoring import Monitor, Report, serve
+from streamfuse.results import Event, Rejection, Results
+from tests.monitoring import made_up
+from tests.tools import lacking
+
+pytestmark = pytest.mark.xdist_group("browser")
+expect.set_options(timeout=30_000)
+
+HOSTILE = '</script><img src=x alt="&amp;"><!--{script}'
+MAIN_COLOUR, BACKUP_COLOUR, INK = [0, 114, 178], [213, 94, 0], [24, 32, 43]
+PIXELS = """(canvas, colour) => {
+  const { data } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
+  let found = 0;
+  for (let i = 0; i < data.length; i += 4)
+    found += data[i + 3] > 100 && colour.every((part, k) => Math.abs(data[i + k] - part) < 25);
+  return found;
+}"""
+
+
+@pytest.fixture(scope="module")
+def browser():
+    path = shutil.which("chromium") or lacking("Chromium", "apt-get install chromium")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path)
+
+
+@pytest.fixture
+def page(browser):
+    """A page that fails the test on any console error, or any request to another place."""
+    page = browser.new_page()
+    errors, places = [], set()
+    page.on("console", lambda message: errors.append(message.text))
+    page.on("pageerror", lambda error: errors.append(error.stack))
+    page.on("request", lambda request: places.add(request.url.split("/")[2]))
+    yield page
+    page.close()
+    assert [error for error in errors if "ERR_CONNECTION" not in error] == []
+    assert len(places) == 1
+
+
+def drawn(page, title, colour):
+    """How many pixels of a chart have a colour."""
+    canvas = page.locator("section", has=page.get_by_role("heading", name=title)).locator("canvas")
+    expect(canvas).to_be_visible()
+    page.evaluate("new Promise((done) => requestAnimationFrame(() => setTimeout(done)))")
+    return canvas.evaluate(PIXELS, colour)
+
+
+def assert_charts_hold_data(page):
+    for colour in (MAIN_COLOUR, BACKUP_COLOUR, INK):
+        assert drawn(page, "Raw readings", colour) > 100
+        assert drawn(page, "Fused estimate", colour) > 100
+    assert drawn(page, "Degradation curve", INK) > 100
+
+
+def hostile_record():
+    results = made_up.record(40, HOSTILE, HOSTILE)
+    results.events = [Event("rig", HOSTILE, made_up.START, "sensor_stuck", HOSTILE, HOSTILE)]
+    results.rejected = [Rejection("rig", HOSTILE, HOSTILE, "malformed", HOSTILE, b"")]
+    return results
+
+
+def assert_hostile_names_are_text(page):
+    for place in ("h1", ".sensors", ".u-legend", ".events", "#general"):
+        expect(page.locator(place).first).to_contain_text(HOSTILE)
+    assert page.locator("img").count() == 0
+
+
+def test_the_page_waits_then_draws_then_says_that_it_is_disconnected(page):
+    monitor = Monitor(made_up.config(HOSTILE, keyed=True))
+    with serve(monitor, "127.0.0.1:0") as server:
+        page.goto(server.url)
+        expect(page.locator("h1")).to_have_text("Waiting for readings")
+        expect(page.get_by_role("alert")).to_have_text("Not ready: starting")
+
+        monitor.set_ready(True, "")
+        monitor.observe(hostile_record())
+        expect(page.get_by_role("status")).to_have_text("Live")
+        assert_hostile_names_are_text(page)
+        assert_charts_hold_data(page)
+        expect(page.locator(".sensors")).to_contain_text("2.37%")  # 1 - exp(-2399 / LIFE)
+    expect(page.get_by_role("status")).to_have_text("Disconnected")
+    assert_charts_hold_data(page)
+
+
+def test_a_unit_among_a_thousand_can_be_found_and_linked_to(page):
+    monitor = Monitor(made_up.config(keyed=True))
+    for index in range(1000):
+        monitor.observe(made_up.record(9 if index == 500 else 2, f"site {index}&a"))
+    with serve(monitor, "127.0.0.1:0") as server:
+        page.goto(server.url)
+        expect(page.locator("h1")).to_have_text("rig / site 500&a")  # the most worn
+        page.get_by_role("searchbox").fill("SITE 987")
+        page.get_by_role("link", name="987").click()
+        page.reload()
+        expect(page.locator("h1")).to_have_text("rig / site 987&a")
+        monitor.forget("rig", ["site 987&a"])
+        expect(page.locator("main")).to_contain_text("does not hold that unit")
+
+
+def test_a_zoom_outlasts_an_update_and_a_double_click_ends_it(page):
+    monitor = Monitor(made_up.config())
+    monitor.observe(made_up.record(40))
+    span = "unitView.charts[0].plots.map(({ plot }) => plot.scales.x.max - plot.scales.x.min)"
+    with serve(monitor, "127.0.0.1:0") as server:
+        page.goto(server.url)
+        chart = page.locator(".u-over").first
+        ends = [{"x": x, "y": 50} for x in (100, 300)]
+        chart.hover(position=ends[0])
+        page.mouse.down()
+        chart.hover(position=ends[1])
+        page.mouse.up()
+        monitor.observe(Results([made_up.corrected(2400, 60)]))
+        expect(page.locator("#totals")).to_contain_text("2,460 readings")
+        assert max(page.evaluate(span)) < 20 * 3600
+        chart.dblclick()
+        assert page.evaluate(span) == [41 * 3600] * 3
+
+
+def test_the_report_shows_hostile_names_as_text_and_fits_a_phone(page, tmp_path):
+    report = Report(made_up.config(HOSTILE, keyed=True).instruments, hindsight=True)
+    report.observe(hostile_record())
+    report.write(tmp_path / "report.html")
+    page.set_viewport_size({"width": 360, "height": 700})
+    page.goto((tmp_path / "report.html").as_uri())
+    assert_hostile_names_are_text(page)
+    assert drawn(page, "Raw readings", MAIN_COLOUR) > 100
+    assert page.evaluate("document.documentElement.scrollWidth") <= 360
+
+
+def test_reports_of_little_or_nothing_say_so(page, tmp_path):
+    sensors = [{"name": name, "role": "independent"} for name in ("main", "backup")]
+    independent = Config(instruments=[{"name": "rig", "window": "1h", "sensors": sensors}])
+    empty = made_up.refit(60).exposure[:0]
+    no_curve = replace(made_up.refit(60), exposure=empty, sensitivity=empty, std=empty)
+    cases = {
+        "no usable reading": (made_up.config(), Results()),
+        "Not known yet": (made_up.config(), Results([made_up.corrected(1, 1)])),
+        "No reading has come": (made_up.config(), Results(curves=[made_up.refit(60)])),
+        "does not wear": (independent, replace(made_up.record(1), curves=[no_curve])),
+    }
+    for text, (config, results) in cases.items():
+        report = Report(config.instruments, hindsight=False)
+        report.observe(results)
+        report.write(tmp_path / f"{text}.html")
+        page.goto((tmp_path / f"{text}.html").as_uri())
+        expect(page.locator("main")).to_contain_text(text)

@@ -1,0 +1,61 @@
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from streamfuse.monitoring import views
+from streamfuse.monitoring.history import History
+from streamfuse.results import Results
+from tests.monitoring import made_up
+
+
+def view_of(*steps):
+    history = History(made_up.config().instruments)
+    for results in steps:
+        history.observe(results)
+    return json.loads(views.encode(views.detail(history, "rig", "")))
+
+
+@pytest.mark.parametrize("batch", [7, 600])
+def test_a_point_is_the_mean_of_a_sensors_readings_that_are_not_outliers(batch):
+    def with_spikes(first, count):
+        table = made_up.corrected(first, count)
+        spike = table.exposure % 50 == 33
+        return replace(table, raw=np.where(spike, 1e9, table.raw), outlier=spike)
+
+    steps = [Results([with_spikes(first, batch)]) for first in range(0, 4200, batch)]
+    main = view_of(*steps)["whole"]["sensors"][0]
+
+    table = with_spikes(0, 4200)
+    good = ((table.sensor == "main") & ~table.outlier).reshape(-1, 60)
+    assert main["raw"] == pytest.approx(table.raw.reshape(-1, 60).mean(1, where=good), abs=1e-5)
+    assert main["outliers"] == np.sum(table.outlier & (table.sensor == "main"))
+
+
+def test_a_provisional_estimate_gives_way_to_a_later_one_and_to_the_final_one():
+    view = view_of(
+        Results(fused=[made_up.fused(0, 3, status="provisional", offset=5)]),
+        Results(fused=[made_up.fused(2, 2, status="provisional", offset=2)]),
+        Results(fused=[made_up.fused(0, 1)]),
+    )
+    expected = made_up.fused(0, 4)
+    assert view["whole"]["mean"] - expected.mean == pytest.approx([0, 5, 2, 2], abs=1e-3)
+    assert view["whole"]["provisional"] == expected.time[1] / 1e6
+    assert view["estimate"]["status"] == "provisional"
+
+
+def test_a_long_record_is_shown_whole_in_few_points_and_its_end_window_by_window():
+    view = view_of(*(Results(fused=[made_up.fused(i, 1000)]) for i in range(0, 100_000, 1000)))
+    whole, recent = view["whole"], view["recent"]
+    assert 750 <= len(whole["time"]) <= 1500
+    assert 0 <= whole["time"][-1] + whole["step"] - whole["time"][0] - 3.6e8 < 2 * whole["step"]
+    assert recent["mean"] == pytest.approx(made_up.fused(98_500, 1500).mean, abs=1e-5)
+
+
+@pytest.mark.parametrize("scale", [1e-30, 1e30])
+def test_rounding_keeps_a_part_per_million_at_any_scale(scale):
+    table = made_up.fused(0, 50)
+    mean = (1 + 1e-6 * np.sin(np.arange(50))) * scale
+    shown = view_of(Results(fused=[replace(table, mean=mean)]))["whole"]["mean"]
+    assert np.abs(shown / mean - 1).max() < 1e-9
