@@ -1,0 +1,102 @@
+"""The settings of each Kafka client: our defaults, then the user's, then what must hold."""
+
+import uuid
+from typing import Any
+
+from streamfuse.config.service import Config
+
+Settings = dict[str, Any]
+
+# librdkafka knows these by two names, and a default under one would race the user's other.
+_ALIASES = {
+    "metadata.broker.list": "bootstrap.servers",
+    "queue.buffering.max.ms": "linger.ms",
+    "compression.codec": "compression.type",
+}
+
+
+def _merge(config: Config, defaults: Settings, fixed: Settings) -> Settings:
+    common = {
+        "bootstrap.servers": "localhost:9092",
+        "client.id": config.name,
+        "log_level": 4,  # warnings
+        "reconnect.backoff.max.ms": 2000,
+        # A transaction that follows another at once is told to retry: the default wait of
+        # 100 ms would be most of the latency.
+        "retry.backoff.ms": 10,
+    }
+    given = {_ALIASES.get(key, key): value for key, value in config.kafka.items()}
+    for key in fixed:  # librdkafka would take a topic's setting under this name too
+        given.pop(f"topic.{key}", None)
+    return common | defaults | given | fixed
+
+
+def admin(config: Config, *, auto_create: bool = False) -> Settings:
+    """For requests about topics and groups."""
+    return _merge(config, {}, {"allow.auto.create.topics": auto_create})
+
+
+def producer(config: Config) -> Settings:
+    """For writes that need no transaction."""
+    defaults = {
+        "compression.type": "lz4",
+        "partitioner": "murmur2_random",  # as Java's clients and Kafka Streams hash
+        "queue.buffering.max.kbytes": 65_536,
+        "queue.buffering.max.messages": 200_000,
+    }
+    return _merge(config, defaults, {})
+
+
+def transactional(config: Config, timeout_ms: int = 20_000) -> Settings:
+    """A killed process's open transaction holds up its successor for `timeout_ms`."""
+    defaults = {"transaction.timeout.ms": timeout_ms}
+    # The group's generation does the fencing (KIP-447), so the id need only be unique.
+    fixed = {
+        "transactional.id": f"{config.name}.{uuid.uuid4().hex}",
+        "delivery.report.only.error": True,
+    }
+    return defaults | producer(config) | fixed
+
+
+def reader(config: Config, *, wait_ms: int = 100) -> Settings:
+    """For partitions that are assigned by hand. A newly assigned one waits up to `wait_ms`."""
+    defaults = {
+        "fetch.wait.max.ms": wait_ms,
+        "fetch.queue.backoff.ms": 10,  # the default leaves a drained queue empty for a second
+        "fetch.error.backoff.ms": 100,
+        "queued.max.messages.kbytes": 16_384,
+        "queued.min.messages": 50_000,
+        "fetch.max.bytes": max(8 << 20, int(config.kafka.get("message.max.bytes", 0))),
+    }
+    fixed = {
+        "group.id": config.name,
+        "enable.auto.commit": False,
+        "enable.auto.offset.store": False,
+        "enable.partition.eof": True,
+        "auto.offset.reset": "error",
+        "isolation.level": "read_committed",
+    }
+    return _merge(config, defaults, fixed)
+
+
+def member(config: Config) -> Settings:
+    """For the consumer that joins the group."""
+    session = int(config.kafka.get("session.timeout.ms", 10_000))
+    session = min(session, int(config.kafka.get("max.poll.interval.ms", session)))
+    defaults = {
+        "session.timeout.ms": session,
+        "heartbeat.interval.ms": session // 10,  # also how soon a rebalance is noticed
+        "topic.metadata.refresh.interval.ms": 10_000,  # the state topic grows with the shards
+    }
+    fixed = {
+        "group.id": config.name,
+        "group.protocol": "classic",
+        "partition.assignment.strategy": "cooperative-sticky",
+        "enable.auto.commit": False,
+    }
+    return _merge(config, defaults, fixed)
+
+
+def chunk_bytes(config: Config) -> int:
+    """The size of a state record: half of the limit on a message, or of Kafka's default."""
+    return min(int(config.kafka.get("message.max.bytes", 1_000_000)), 1_000_000) // 2
