@@ -15,13 +15,23 @@ _CODE_PAGES = (  # the commonest first, since it wins a tie
     *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp850", "cp437", "cp866"),
     *("mac_roman", "iso8859_2", "iso8859_15", "koi8_r", "cp932", "gb18030", "cp949", "cp950"),
 )
+# For `bytes.decode`: a byte that does not belong was most likely typed on Windows.
+STRAY_BYTES = "streamfuse.stray_bytes"
+
+
+def _stray_bytes(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error(STRAY_BYTES, _stray_bytes)
 
 
 def fold(name: str) -> str:
     """A name without the differences that people do not see: case, padding and composition."""
     if not name.isascii():
         name = unicodedata.normalize("NFKC", name).replace("\ufeff", "").replace("\u200b", "")
-    return " ".join(name.casefold().split())
+    return " ".join(name.replace("\0", "").casefold().split())
 
 
 def detect_encoding(head: bytes, names: Collection[str] = ()) -> str:
@@ -35,6 +45,10 @@ def detect_encoding(head: bytes, names: Collection[str] = ()) -> str:
     try:
         codecs.getincrementaldecoder("utf-8")().decode(head)
     except UnicodeDecodeError:
+        valid = head.decode("utf-8", "ignore")
+        beyond_ascii = len(valid) - len(valid.encode("ascii", "ignore"))
+        if beyond_ascii >= len(head) - len(valid.encode()):  # UTF-8 with a few stray bytes
+            return "utf-8"
         wanted = [fold(name) for name in names if not name.isascii()]
 
         def spelt(page: str) -> int:

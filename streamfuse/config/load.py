@@ -10,7 +10,7 @@ import yaml
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
-from streamfuse.charsets import detect_encoding, fold
+from streamfuse.charsets import STRAY_BYTES, detect_encoding, fold
 from streamfuse.config.service import Config
 from streamfuse.errors import ConfigError
 
@@ -44,9 +44,7 @@ for _tag, _pattern in {
     "int": "0|-?[1-9][0-9]{0,17}",
     "merge": "<<",
 }.items():  # other numbers stay text, which the model converts where it wants a number
-    _Loader.add_implicit_resolver(  # type: ignore[no-untyped-call]
-        f"tag:yaml.org,2002:{_tag}", re.compile(f"(?:{_pattern})$"), None
-    )
+    _Loader.add_implicit_resolver(f"tag:yaml.org,2002:{_tag}", re.compile(f"(?:{_pattern})$"), None)
 
 
 def load_config(path: Path) -> Config:
@@ -73,8 +71,10 @@ def _parse(path: Path) -> object:
         data = file.read(_LARGEST_FILE + 1)
     if len(data) > _LARGEST_FILE:
         raise ConfigError(f"it is over {_LARGEST_FILE >> 20} MB: is it the configuration?")
-    text = data.decode(detect_encoding(data), "replace").rstrip("\x1a")
+    text = data.decode(detect_encoding(data), STRAY_BYTES).rstrip("\x1a")
     text = re.sub(r"\r+\n?", "\n", text)
+    has_tabs = re.search(r"(?m)^ *\t", text)
+    text = re.sub(r"(?m)^```\w*$", "", text)  # copied from a page with its fence
     # Editors and web pages leave tabs and no-break spaces where YAML allows only spaces.
     text = re.sub(r"(?m)^[ \t\xa0]+", lambda m: m[0].replace("\xa0", " ").expandtabs(), text)
     text = re.sub(r"(?m)[ \t\xa0]+$|(?<=[:-])[\t\xa0]+|\t+(?=#)", " ", text)
@@ -84,6 +84,8 @@ def _parse(path: Path) -> object:
         mark = error.problem_mark
         place = f"line {mark.line + 1}, column {mark.column + 1}: " if mark else ""
         hint = ": put a value that begins with % in quotes" if "'%'" in str(error.problem) else ""
+        if has_tabs:
+            hint = ": indent with spaces, not tabs"
         if "flow" in str(error.context) and "${" in text:
             hint = ": inside {} or [], put ${VARIABLE} in quotes"
         problem = _QUOTED.sub("", re.sub(r"'(<[a-z ]+>)'", r"\1", error.problem or ""))
@@ -121,7 +123,12 @@ class _Tidier:
             if name in section:
                 raise ConfigError(f"{_spell((*place, name))} is given twice: keep one")
             section[name] = self.tidy(each, kind.model_fields[name].annotation, (*place, name))
-        return {name: each for name, each in section.items() if each is not None}
+        # A heading with nothing under it, as when its lines are commented out, is left out.
+        return {
+            name: each
+            for name, each in section.items()
+            if each is not None or isinstance(kind.model_fields[name].default, str | int)
+        }
 
 
 def _variable(match: re.Match[str], place: Place) -> str:

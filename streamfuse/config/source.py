@@ -65,7 +65,7 @@ class Source(Section):
     missing: Annotated[list[_NumberOrText], _OneOrMany] = pydantic.Field(default=[])
     """Fill values, such as -99."""
     good: Annotated[list[StrictBool | _NumberOrText], _OneOrMany] = pydantic.Field(
-        default=[0, True, "good", "ok"]
+        default=[0.0, True, "good", "ok"]
     )
     """The values of the quality field that mark a good reading."""
     where: dict[Field, StrictBool | int | float | str] = pydantic.Field(default={})

@@ -1,7 +1,6 @@
 """Applies the rules to a batch of messages, be they from a topic or the lines of a file."""
 
 from collections.abc import Callable, Sequence
-from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from streamfuse.decode.rules import Harvest, Record, Rules
 Parse = Callable[[bytes], Any]
 _WORTH_COLUMNS = 32  # messages; fewer are quicker one at a time
 _SHAPES = 3  # tried in one batch
-_OPENING = 8  # messages that are read one at a time while `auto` may still be settling
+_OPENING = 8  # messages of a new source that are read one at a time, for `auto` to settle
 
 
 def read_batch(
@@ -41,7 +40,7 @@ def read_batch(
     if parse is not parse_json or len(values) < _WORTH_COLUMNS:
         one_at_a_time(range(len(values)))
         return harvest
-    start = 0 if all(clock.choice("unit") for clock in rules.clocks.values()) else _OPENING
+    start = _OPENING * all(clock.is_fresh for clock in rules.clocks.values())
     one_at_a_time(range(start))
     # Columns take only times that settle nothing, so the rest may follow them, in order.
     left, odd = np.arange(start, len(values)), []
@@ -64,9 +63,12 @@ def message_records(rules: Rules, parse: Parse, value: bytes | None) -> list[Rec
         raise Unusable("empty", "the message is empty")
     if len(value) > LARGEST_MESSAGE:
         raise Unusable("limit", f"it is over {LARGEST_MESSAGE >> 20} MB")
-    found = list(islice(records(parse(value), rules), MOST_READINGS + 1))
-    if len(found) > MOST_READINGS:
-        raise Unusable("limit", f"it holds over {MOST_READINGS:,} records")
+    found, count = [], 0
+    for record in records(parse(value), rules):
+        found.append(record)
+        count += isinstance(record, Unusable) or len(rules.value_fields.intersection(record)) or 1
+        if count > MOST_READINGS:
+            raise Unusable("limit", f"it holds over {MOST_READINGS:,} readings")
     if not found:
         raise Unusable("empty", "it holds no record")
     return found

@@ -100,7 +100,7 @@ def _select(
 
 def _add_labels(rule: Rule, columns: Columns, at: Ints, rows: Rows) -> None:
     fields, units = rule.fields, rule.units
-    if fields.quality in columns:
+    if fields.quality and fields.quality in columns:
         quality = columns[fields.quality].take(at)
         rows["bad"] = _each(quality, lambda raw: label(raw) not in rule.good, True)
     if units is not None:

@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
+from functools import lru_cache
 from typing import Any
 
 import msgspec
@@ -17,9 +18,14 @@ from streamfuse.decode.limits import DEEPEST_NESTING, Unusable, quote
 from streamfuse.decode.rules import Record, Rules
 
 _ABSENT: Any = object()
+_LONGEST_KEY = 200  # that is matched in any case
+_decode = msgspec.json.Decoder().decode
+_LONGEST_SHARED = 1_000
+_fold = lru_cache(maxsize=4096)(fold)
 _STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
 _DEPTH = np.zeros(256, np.int8)
 _DEPTH[list(b"[{")], _DEPTH[list(b"]}")] = 1, -1
+_ENVELOPE = {"schema", "payload"}
 _CONNECT = "org.apache.kafka.connect.data."
 _CONNECT_STEPS = {  # logical types that count from the epoch
     _CONNECT + "Timestamp": timedelta(milliseconds=1),
@@ -29,12 +35,12 @@ _CONNECT_STEPS = {  # logical types that count from the epoch
 
 def parse_json(data: bytes) -> Any:
     """Also takes NaN, a byte-order mark, and several documents in a row, as an array."""
-    if len(data) > DEEPEST_NESTING and data.count(b"[") + data.count(b"{") > DEEPEST_NESTING:
+    if len(data) > 2 * DEEPEST_NESTING and data.count(b"[") + data.count(b"{") > DEEPEST_NESTING:
         steps = _DEPTH[np.frombuffer(_STRING.sub(b"", data), np.uint8)]
         if steps[steps != 0].cumsum().max(initial=0) > DEEPEST_NESTING:
             raise Unusable("limit", f"it is nested more than {DEEPEST_NESTING} deep")
     try:
-        return msgspec.json.decode(data)
+        return _decode(data)
     except (ValueError, msgspec.DecodeError):
         text = data.decode(detect_encoding(data), "replace").strip("\0 \t\r\n")
     try:
@@ -51,17 +57,18 @@ def parse_json(data: bytes) -> Any:
 
 def records(document: Any, rules: Rules) -> Iterator[Record | Unusable]:
     """The records of a document. Arrays give one each, and share the fields outside them."""
-    if isinstance(document, list) and (not document or _is_table(document)):
-        for item in document:
-            yield from records(item, rules)
-        return
-    if not isinstance(document, dict | list):  # a bare number, as MQTT bridges send
-        yield document if isinstance(document, Unusable) else {"value": document}
-        return
+    if not isinstance(document, dict):
+        if not isinstance(document, list):  # a bare number, as MQTT bridges send
+            yield document if isinstance(document, Unusable) else {"value": document}
+            return
+        if not document or _is_table(document):
+            for item in document:
+                yield from records(item, rules)
+            return
     found = _gather(document, rules, loosely=False)
     if not (_has_value(found, rules) and rules.time_fields <= found.keys()):
         if isinstance(document, dict):
-            if document.keys() == {"schema", "payload"} and not _has_value(found, rules):
+            if document.keys() == _ENVELOPE and not _has_value(found, rules):
                 yield from records(_typed(document["payload"], document["schema"]), rules)
                 return
             if isinstance(document.get("fields"), dict):
@@ -70,10 +77,14 @@ def records(document: Any, rules: Rules) -> Iterator[Record | Unusable]:
         if isinstance(document, dict) and not _has_value(found, rules):
             arrays = [each for each in document.values() if _is_table(each)]
             if len(arrays) == 1:  # such as Telegraf's {"metrics": [...]}
+                found = _shared(found)
                 for inner in records(arrays[0], rules):
                     yield inner if isinstance(inner, Unusable) else {**found, **inner}
                 return
-    yield from _spread(found)
+    if list in map(type, found.values()):
+        yield from _spread(found)
+    else:
+        yield found
 
 
 def _has_value(found: Record, rules: Rules) -> bool:
@@ -85,14 +96,15 @@ def _is_table(node: object) -> bool:
 
 
 def _gather(document: Any, rules: Rules, loosely: bool) -> dict[Field, Any]:
-    if loosely and isinstance(document, dict):  # folded once, since most fields are absent
-        document = {fold(key): each for key, each in document.items()} | document
-    found = {}
-    for name in rules.fields:
-        value = _find(document, str(name))
-        if value is _ABSENT and loosely:
-            value = _find(document, fold(str(name)))
-        if value is not _ABSENT:
+    found, keys = {}, rules.keys
+    if isinstance(document, dict):
+        found = {keys[key]: each for key, each in document.items() if key in keys}
+        if loosely:
+            for key, each in document.items():
+                if key not in keys and len(key) < _LONGEST_KEY and _fold(key) in rules.folded_keys:
+                    found.setdefault(rules.folded_keys[_fold(key)], each)
+    for key, name in rules.paths if isinstance(document, dict) else keys.items():
+        if name not in found and (value := _find(document, key)) is not _ABSENT:
             found[name] = value
     return found
 
@@ -122,9 +134,18 @@ def _spread(found: dict[Field, Any]) -> Iterator[Record]:
     if len({len(each) for each in arrays.values()}) > 1:
         names = " and ".join(sorted(map(repr, arrays)))
         raise Unusable("malformed", f"the arrays {names} differ in length")
+    found = _shared(found)
     for items in zip(*arrays.values(), strict=True):
         record = found | dict(zip(arrays, items, strict=True))
         yield from _spread({name: each for name, each in record.items() if each is not _ABSENT})
+
+
+def _shared(found: dict[Field, Any]) -> dict[Field, Any]:
+    """Fields that many records will share, which must therefore be quick to read."""
+    for name, each in found.items():
+        if isinstance(each, str | bytes) and len(each) > _LONGEST_SHARED:
+            raise Unusable("limit", f"the field {name!r} is over {_LONGEST_SHARED:,} characters")
+    return {name: {} if isinstance(each, dict | list) else each for name, each in found.items()}
 
 
 def _telegraf(metric: dict[str, Any]) -> dict[str, Any]:

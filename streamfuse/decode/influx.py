@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-from streamfuse.decode.limits import Unusable, quote
+from streamfuse.decode.limits import MOST_READINGS, Unusable, quote
 
 _NAME = r"(?:[^,= \\\n]++|\\.)++"
 _VALUE = r'"(?:[^"\\]++|\\(?s:.))*+"|[^," \r\n]++'
@@ -24,6 +24,8 @@ _BOOLEANS |= dict.fromkeys(("f", "F", "false", "False", "FALSE"), False)
 
 def parse_lines(data: bytes) -> list[dict[str, Any] | Unusable]:
     """Each line's point, or why it has none."""
+    if data.count(b"\n") > MOST_READINGS:
+        raise Unusable("limit", f"it holds over {MOST_READINGS:,} lines")
     text = data.decode("utf-8-sig", "replace")
     points: list[dict[str, Any] | Unusable] = []
     at = 0

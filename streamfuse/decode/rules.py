@@ -10,15 +10,17 @@ from typing import Any
 
 import numpy as np
 
+from streamfuse.charsets import fold
 from streamfuse.config.instrument import Instrument, Sensor
 from streamfuse.config.source import Field
-from streamfuse.decode.limits import LONGEST_UNIT, Unusable, quote
+from streamfuse.decode.limits import LATEST, LONGEST_UNIT, Unusable, quote
 from streamfuse.decode.numbers import label, parse_number
 from streamfuse.decode.times import Clock
 from streamfuse.readings import LARGEST_VALUE, READING, Rows
 from streamfuse.results import Reason
 
 Record = Mapping[Field, Any]
+_MOST_SELECTIONS = 1_000  # that are remembered
 
 
 @dataclass
@@ -149,6 +151,7 @@ class Rules:
                 self._named.setdefault(label(name), []).append(rule)
                 exact.setdefault(name, []).append(rule)
         self._exact = exact
+        self._selections: dict[object, list[tuple[Rule, Field]]] = {}
         self.sensor_fields = list(dict.fromkeys(rule.fields.sensor for rule in rules))
         self.value_fields = {name for r in rules for name in (r.fields.value, r.name, *r.names)}
         self.time_fields = {name for rule in rules for name in rule.time}
@@ -159,6 +162,9 @@ class Rules:
         self.fields |= {rule.fields.unit for rule in rules if rule.units is not None}
         if len({rule.instrument.name for rule in rules}) > 1:
             self.fields.add("instrument")
+        self.keys = {str(name): name for name in self.fields}
+        self.folded_keys = {fold(key): name for key, name in self.keys.items()}
+        self.paths = [(key, name) for key, name in self.keys.items() if "." in key]
 
     def split_by_instrument(self) -> None:
         """Where instruments share a file, an `instrument` column frees sensors' bare names."""
@@ -172,6 +178,17 @@ class Rules:
 
         This looks only at which fields are present, and at the sensor and `where` fields.
         """
+        labels = [record[name] for name in self.choosing_fields if name in record]
+        if labels and not all(type(each) is str and len(each) < 100 for each in labels):
+            return self._select(record)
+        key = (len(labels), *labels, *record)
+        if key not in self._selections:
+            if len(self._selections) > _MOST_SELECTIONS:
+                self._selections.clear()
+            self._selections[key] = self._select(record)
+        return self._selections[key]
+
+    def _select(self, record: Record) -> list[tuple[Rule, Field]]:
         found, wanted = [], False
         rules = self.rules
         if len(self.sensor_fields) == 1:
@@ -237,15 +254,12 @@ def unit_name(raw: object) -> str:
     return "" if raw is None else str(raw).strip()
 
 
-_KAFKA_CLOCK = Clock("ms", "UTC")
-
-
 def _time(rule: Rule, record: Record, position: int, stamp: Any) -> int:
     try:
         return rule.clock.read(rule.raw_time(record))
     except KeyError as absent:
         # A time field that was configured and is absent is a mistake, not a wish for Kafka's.
         milliseconds = stamp(position) if stamp and rule.time == ["time"] else None
-        if milliseconds is None or milliseconds < 0:
+        if milliseconds is None or not 0 <= milliseconds <= LATEST // 1000:
             raise Unusable("bad_time", f"it has no field {absent}: see `fields.time`") from None
-        return _KAFKA_CLOCK.read(milliseconds)
+        return int(milliseconds) * 1000

@@ -47,8 +47,14 @@ class Clock:
         """`unit` is the one that the wire format prescribes for a time of no plausible size."""
         self.format, self.zone, self._default = time_format, parse_zone(zone), unit
         self.settled: dict[str, Any] = {}  # "unit" or "order" -> [the choice, times in a row]
+        self.is_fresh = True
         # A count of steps from an origin: (origin, step, resolution), all in microseconds.
         self.count: tuple[int, int, int] | None = None
+        self._packed = [  # a pattern's words of numbers without separators
+            (index, len(word) + 2 * ("Y" in word) + ("j" in word), "Y" not in word)
+            for index, word in enumerate(time_format.split())
+            if re.fullmatch("(%[YymdjHMS]){2,}", word)
+        ]
         if time_format == "julian":  # a double resolves a Julian date to 40 microseconds
             self.count = _JULIAN_ZERO, _DAY, 1000
         elif since := SINCE.fullmatch(time_format):
@@ -64,6 +70,7 @@ class Clock:
 
     def read(self, raw: object) -> int:
         """Raises Unusable."""
+        self.is_fresh = False
         try:
             time = self._read(raw.strip() if isinstance(raw, str) else raw)
         except (ValueError, ArithmeticError):
@@ -118,26 +125,38 @@ class Clock:
             raise swappable[0]
 
     def _read(self, raw: object) -> int:
+        if type(raw) is int:
+            return self._by_number(raw)
         if isinstance(raw, str):
             if "%" in self.format:
                 with suppress(ValueError):
                     return self._by_pattern(raw)
             if _STAMP.fullmatch(raw):
-                with suppress(ValueError):
+                try:
                     moment = datetime.fromisoformat(raw)
-                    if moment.tzinfo or self.format == "auto":
-                        return self._instant(moment)
+                except ValueError:  # perhaps 24:00 or a leap second
+                    return self._by_form(raw)
+                if moment.tzinfo or self.format == "auto":
+                    return self._instant(moment)
             if not (number := _NUMBER.fullmatch(raw)):
                 return self._by_form(raw)
             raw = int(raw) if number[1] else float(raw.replace(",", "."))
-        if isinstance(raw, int | float | Decimal) and not isinstance(raw, bool):
-            return self._by_number(raw if isinstance(raw, int) or raw % 1 else int(raw))
+        if isinstance(raw, (int, float, Decimal)) and not isinstance(raw, bool):
+            return self._by_number(float(raw) if raw % 1 else int(raw))
         if isinstance(raw, date):  # typed by Avro or Parquet
             is_moment = isinstance(raw, datetime)
             return self._instant(raw if is_moment else datetime(*raw.timetuple()[:3]))  # type: ignore[arg-type]
         raise ValueError
 
     def _by_pattern(self, text: str) -> int:
+        # Loggers write 00:30 as the number 30, which strptime's %H%M would take for 03:00.
+        words = text.split()
+        for index, width, may_pad in self._packed:
+            if index < len(words) and words[index].isdecimal() and len(words[index]) < width:
+                if not may_pad:
+                    raise ValueError
+                words[index] = words[index].zfill(width)
+                text = " ".join(words)
         try:
             return self._instant(datetime.strptime(text, self.format))
         except ValueError:  # loggers end a day at 24:00, which strptime refuses
@@ -147,8 +166,7 @@ class Clock:
                 raise
             return self._instant(moment + timedelta(days=1))
 
-    def _by_number(self, number: float | Decimal) -> int:
-        number = number if isinstance(number, int) else float(number)
+    def _by_number(self, number: float) -> int:
         if "%" in self.format:
             return self._by_pattern(str(number))
         whole = math.floor(number)
@@ -161,25 +179,25 @@ class Clock:
             return start + round((number - whole) * length) * 1000
         unit = self.format
         if unit == "auto":
+            unit = self.choice("unit") or ""
+            if unit and PLAUSIBLE[0] <= abs(number) // PER_SECOND[unit] < PLAUSIBLE[1]:
+                return _from_unix(number, unit)
             if 16e6 < number < 22e12 and _PACKED.fullmatch(text := str(number)):
                 if len(text) in (8, 14):  # as Unix times these would not be plausible
                     return self._by_form(text)
                 if len(text) == 12 and not self.choice("unit"):
                     raise Ambiguous(number, "may be a date or a Unix time", "to '%Y%m%d%H%M' or ms")
             unit = self._unit(number)
-        if unit == "ns":
-            return whole // 1000
-        step = 10**6 // PER_SECOND[unit]
-        return whole * step + round((number - whole) * step)
+        return _from_unix(number, unit)
 
     def _unit(self, number: float) -> str:
         low, high = PLAUSIBLE
         settled = self.choice("unit")
-        for unit, scale in PER_SECOND.items():
-            if low * scale <= abs(number) < high * scale and settled in (None, unit):
-                return self._vote("unit", unit)
         if settled:
-            raise Ambiguous(number, f"is not in {settled} like those before it", "if it is right")
+            raise Ambiguous(number, f"is not in {settled} like the others", "if it is right")
+        for unit, scale in PER_SECOND.items():
+            if low * scale <= abs(number) < high * scale:
+                return self._vote("unit", unit)
         if self._default:
             return self._default
         advice = "to s, ms, us, ns, julian, decimal_year or 'days since DATE'"
@@ -217,3 +235,8 @@ class Clock:
                     "source ignores daylight saving, set `zone` to an offset such as +01:00",
                 )
         return (moment - _EPOCH) // _MICROSECOND
+
+
+def _from_unix(number: float, unit: str) -> int:
+    whole, step = math.floor(number), 10**6 // PER_SECOND[unit]
+    return whole * step + round((number - whole) * step) if step else whole // 1000

@@ -35,20 +35,25 @@ def sample_of(rows: Sequence[T]) -> list[T]:
 
 
 def match_names(wanted: Iterable[Field], header: Sequence[str]) -> dict[Field, list[int]]:
-    """The columns that each field may mean: as spelt, else in any case, else without a (unit)."""
-    folded = [fold(cell) for cell in header]
-    bare = [cell.replace("[", "(").partition("(")[0].strip() for cell in folded]
+    """The columns that each field may mean: as spelt, else loosely, else without a (unit)."""
+    folded = [loosely(cell) for cell in header]
+    bare = [cell.replace("[", "(").partition("(")[0] for cell in folded]
     found: dict[Field, list[int]] = {}
     for name in wanted:
         if isinstance(name, int):
             found[name] = [name - 1]
             continue
-        key = fold(name)
+        key = loosely(name)
         for cells, spelling in ((header, name), (folded, key), (bare, key)):
             if spelling in cells:
                 found[name] = [at for at, cell in enumerate(cells) if cell == spelling]
                 break
     return found
+
+
+def loosely(name: str) -> str:
+    """A column's name without its case, and without what parts its words."""
+    return fold(name).replace(" ", "").replace("_", "").replace("-", "")
 
 
 def one_each(matches: dict[Field, list[int]]) -> dict[Field, int]:
@@ -84,7 +89,9 @@ def lacking(rules: Rules, names: Sequence[str]) -> StreamfuseError:
     )
 
 
-def survey(rules: Rules, sample: Sequence[Record], cells: Iterable[str] = ()) -> None:
+def survey(
+    rules: Rules, sample: Sequence[Record], cells: Sequence[str] = (), semicolons: bool = False
+) -> None:
     """Settle the times, the decimal mark and the role of the sensor column, once for the file.
 
     `cells` are others of the file's, which may show the mark where the values do not.
@@ -104,9 +111,16 @@ def survey(rules: Rules, sample: Sequence[Record], cells: Iterable[str] = ()) ->
             raise StreamfuseError(str(error)) from None
     values = [each.get(name) for each in sample for name in rules.value_fields & present]
     mark = _mark(values) or _mark(cells)
+    if not mark and semicolons and any("," in cell for cell in cells):
+        mark = "seen,"  # semicolons separate cells where the comma is taken
+    doubtful = [each for each in values if isinstance(each, str) and "." in each]
+    if not mark and semicolons and doubtful and any(rule.mark == "auto" for rule in active):
+        _log.warning(
+            "read %s as a decimal: if its point parts thousands, set `decimal`", doubtful[0]
+        )
     for rule in active:
         if rule.mark == "auto" and mark:
-            rule.mark = "seen," if mark == "," else mark
+            rule.mark = mark
         names = {label(record.get(rule.fields.sensor)) for record in sample}
         if len(names) > 1 or any(rules.naming(name) is not None for name in names):
             rule.checks_name = not rule.source.where
@@ -123,5 +137,9 @@ def survey(rules: Rules, sample: Sequence[Record], cells: Iterable[str] = ()) ->
 
 
 def _mark(cells: Iterable[object]) -> str | None:
-    marks = Counter(filter(None, (shown_mark(cell) for cell in cells if isinstance(cell, str))))
-    return marks.most_common(1)[0][0] if marks else None
+    """As `parse_number` takes it."""
+    shown = [(shown_mark(cell), cell) for cell in cells if isinstance(cell, str)]
+    marks = Counter(mark for mark, _ in shown if mark)
+    if marks[","] <= marks["."]:
+        return "." if marks else None
+    return "," if any(mark == "," and "." in cell for mark, cell in shown) else "seen,"

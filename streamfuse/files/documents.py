@@ -16,7 +16,7 @@ from streamfuse.errors import StreamfuseError
 from streamfuse.files.block import Block, sample_of, survey
 from streamfuse.files.content import PIECE, whole_lines
 
-_PREAMBLE = re.compile(rb"(?:\s++|(?:#|//)[^\n]*+)*+")
+_PREAMBLE = re.compile(rb"(?:\s++|(?:#|//|```)[^\n]*+)*+")
 _OPENING = re.compile(rb'\{\s*["}]|\[\s*[\[{\]]')
 _STRING = rb'"(?:[^"\\\n]++|\\.)*+"?'
 # The next bracket, or a whole object or array that has none inside.
@@ -101,7 +101,7 @@ def _by_bracket(text: Iterator[bytes], start: int, outer: bool) -> Iterator[Item
                 f"the JSON value on line {line} is over {LARGEST_DOCUMENT >> 20} MB, or is never "
                 "closed: write one array of records, or JSON Lines, which may have any length"
             )
-    if held.strip(b", \t\n\x1a"):
+    if held.strip(b", \t\n\x1a`"):
         yield [line], [bytes(held)]
 
 
@@ -114,7 +114,7 @@ def _read_items(batches: Iterator[Items], parse: Parse, rules: Rules) -> Iterato
             surveyed = True
             continue
         kept = [
-            at for at, item in enumerate(items) if item.strip(b" \t\x1a") and item[:1] not in b"#/"
+            at for at, item in enumerate(items) if item.strip(b" \t\x1a") and item[:1] not in b"#/`"
         ]
         skipped = len(items) - len(kept)
         lines, items = [lines[at] for at in kept], [items[at] for at in kept]

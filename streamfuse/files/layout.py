@@ -7,13 +7,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 
-from streamfuse.charsets import fold
 from streamfuse.config.source import Field
 from streamfuse.decode.limits import Unusable, quote
 from streamfuse.decode.numbers import parse_number
 from streamfuse.decode.rules import Record, Rule, Rules
 from streamfuse.errors import StreamfuseError
-from streamfuse.files.block import lacking, match_names, one_each, served
+from streamfuse.files.block import lacking, loosely, match_names, one_each, served
 
 SPACES, SPACES_BUT_IN_TIMES = " ", "  "
 _DELIMITERS = ("\t", ";", "|", SPACES, SPACES_BUT_IN_TIMES, ",")  # the earlier wins a tie
@@ -21,7 +20,7 @@ _WORD = {
     SPACES: re.compile(r'"([^"]*)"|(\S+)'),
     SPACES_BUT_IN_TIMES: re.compile(r'"([^"]*)"|(\d+[-/.]\w+[-/.]\d+ \d\d?:\S+(?: [AP]M)?|\S+)'),
 }
-_COMMENT_MARKS = ("#", "%", "//", "/*", "!", "*", ";")
+_COMMENT_MARKS = ("#", "%", "//", "/*", "!", "*", ";", "```")
 _HEADER_PREFIX = re.compile(r"^\s*(?:[#%!*;]|//)+\s*(?:\w+:\s+)?")
 _BLANK = ' \t,;|"-=_\0\x1a\x0c\xa0\ufeff'  # an empty row, a rule, or a DOS end-of-file mark
 _LONGEST_PREAMBLE = 3_000  # lines that are not comments
@@ -60,10 +59,20 @@ class Layout:
     header: list[str]  # empty if there is none
     start: int = 0  # the index of the first line that may be data
     width: int = 0  # cells in a row
+    example: str = ""  # a good row
 
     def is_data(self, line: str) -> bool:
         """False for comments and empty rows."""
         return bool(line.strip(_BLANK)) and not line.lstrip().startswith(self.comments)
+
+    def is_aligned(self, line: str) -> bool:
+        """Whether a spaced row's cells end where the example's do, as far as they matter."""
+        needed = max(self.columns.values()) + 1
+        ours, theirs = (
+            [word.end() for word in islice(_WORD[self.delimiter].finditer(row), needed)]
+            for row in (line, self.example)
+        )
+        return ours == theirs
 
     def record(self, cells: Sequence[str]) -> Record:
         """The fields that a row has."""
@@ -105,10 +114,13 @@ def _trials(
 
 
 def _headers(lines: Sequence[str], rules: Rules, delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    names = [fold(name) for name in rules.fields if isinstance(name, str)]
+    # A header names the time, unless that goes by number.
+    by_time = all(isinstance(rule.time[0], str) for rule in rules.rules)
+    wanted = rules.time_fields if by_time else rules.fields
+    names = [loosely(name) for name in wanted if isinstance(name, str)]
     mentions = re.compile("|".join(map(re.escape, names)))
     for index, line in enumerate(lines[: 2 * _LONGEST_PREAMBLE]):
-        if mentions.search(fold(line)):
+        if mentions.search(loosely(line)):
             header = header_cells(line, delimiter)
             found = match_names(rules.fields, header)
             is_named = any(isinstance(name, str) for name in found)
@@ -138,7 +150,10 @@ def _judge(layout: Layout, lines: Sequence[str], rules: Rules) -> int:
     layout.width = layout.width or usual
     # A first row that is faulty is still a row, to be rejected and not passed over.
     first = next(at for at, row in enumerate(rows) if row[1:] == (usual, 2))
-    while first and rows[first - 1][2] and (layout.header or rows[first - 1][1] == usual):
+    layout.example = lines[rows[first][0]]
+    if layout.header:
+        first = next(at for at, row in enumerate(rows) if row[2])
+    while first and rows[first - 1][2] and rows[first - 1][1] == usual:
         first -= 1
     layout.start = rows[first][0]
     return widths[usual]

@@ -1,5 +1,6 @@
 """A record: the readings in a set of files, each read once, then served in time order."""
 
+import logging
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from itertools import chain
@@ -7,6 +8,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Self
 
+import numpy as np
 from tqdm import tqdm
 
 from streamfuse.config.instrument import Instrument
@@ -20,6 +22,8 @@ from streamfuse.files.spool import Originals, Spool
 from streamfuse.files.table import read_table
 from streamfuse.readings import Readings
 from streamfuse.results import Rejection
+
+_log = logging.getLogger(__name__)
 
 
 class Record:
@@ -45,6 +49,7 @@ class Record:
             for each, sensor in self._sensors
         ]
         self._units: dict[str, dict[str, int]] = {each.name: {} for each in instruments}
+        self._reported = np.zeros(len(self._sensors), bool)
         self._files = [self._resolve(argument) for argument in files]
 
     def __enter__(self) -> Self:
@@ -63,6 +68,9 @@ class Record:
         except BaseException:
             self._folder.cleanup()
             raise
+        for index, names in enumerate(self._names):
+            if not self._reported[index]:
+                _log.warning("the files hold no reading of the sensor %s", names[0])
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -151,6 +159,7 @@ class Record:
     def _keep(self, block: Block, start: int) -> None:
         rows = block.harvest.readings()
         rows["position"] += start
+        self._reported[rows["sensor"]] = True
         self.read += len(rows)
         self.missing += block.harvest.missing
         self.rejected += len(block.harvest.rejected)

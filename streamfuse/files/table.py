@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
+from streamfuse.charsets import STRAY_BYTES
 from streamfuse.decode.columns import Columns, read_columns
 from streamfuse.decode.limits import LARGEST_MESSAGE, Unusable
 from streamfuse.decode.rules import Harvest, Rules
@@ -24,11 +25,8 @@ def read_table(blocks: Iterator[bytes], rules: Rules) -> Iterator[Block]:
     layout = find_layout(lines, rules)
     body = [line for line in sample_of(lines[layout.start :]) if layout.is_data(line)]
     rows = [split(line, layout.delimiter) for line in body]
-    # Semicolons separate cells where the comma is taken, so that is the last piece of evidence.
     cells = [cell for row in rows[:50] for cell in row[:50]]
-    if layout.delimiter == ";" and any("," in cell for cell in cells):
-        cells.append("0,5")
-    survey(rules, [layout.record(row) for row in rows] or [layout.record(layout.header)], cells)
+    survey(rules, list(map(layout.record, rows or [layout.header])), cells, layout.delimiter == ";")
     yield Block(Harvest(), range(1, layout.start + 1), b"", layout.start)
     line = layout.start + 1
     head = b"".join(head.split(b"\n", layout.start)[layout.start :])
@@ -40,18 +38,7 @@ def read_table(blocks: Iterator[bytes], rules: Rules) -> Iterator[Block]:
 
 
 def _lines(text: bytes) -> list[str]:
-    try:
-        decoded = text.decode()
-    except UnicodeDecodeError:  # a file can turn out to be in a code page long after its start
-        decoded = "\n".join(map(_decode, text.split(b"\n")))
-    return decoded.removesuffix("\n").split("\n")
-
-
-def _decode(line: bytes) -> str:
-    try:
-        return line.decode()
-    except UnicodeDecodeError:
-        return line.decode("cp1252", "replace")
+    return text.decode(errors=STRAY_BYTES).removesuffix("\n").split("\n")
 
 
 class _Rows:
@@ -68,8 +55,9 @@ class _Rows:
 
     def read(self) -> Block:
         block, harvest = self._block, self._block.harvest
+        odd: list[int] = []
         if columns := self._by_arrow():
-            positions, odd = np.arange(len(block.lines)), []
+            positions = np.arange(len(block.lines))
         else:
             columns, regular, odd = self._by_python()
             positions = np.array(regular, np.int64)
@@ -152,6 +140,8 @@ class _Rows:
         """Whether the cells that matter can be trusted to be in their columns, and complete."""
         layout = self._layout
         spaced, extra = layout.delimiter.startswith(" "), cells[layout.width :]
+        if spaced and layout.is_aligned(self._lines[index]):
+            return True
         if len(cells) >= layout.width:
             if spaced:  # a flag or remark may follow, but a number may be half of a value
                 return not extra or not extra[0][:1].isdigit()
