@@ -1,12 +1,41 @@
-"""replay."""
+"""Run the same engine on files, and write what the daemon would have published."""
 
 import argparse
+from pathlib import Path
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """Declare the command's arguments."""
+    parser.add_argument("config", type=Path, metavar="CONFIG")
+    parser.add_argument(
+        "files", nargs="+", metavar="FILE", help="FILE holds several sensors, SENSOR=FILE one"
+    )
+    parser.add_argument(
+        "--out", type=Path, required=True, metavar="DIR", help="for the results and report.html"
+    )
+    parser.add_argument("--format", choices=["csv", "parquet"], default="csv", help="of results")
+    mode = parser.add_mutually_exclusive_group()
+    mode.add_argument(
+        "--hindsight",
+        action="store_true",
+        help="correct the whole record with the curve learnt from all of it",
+    )
+    mode.add_argument(
+        "--state",
+        type=Path,
+        metavar="FILE",
+        help="also write the state at the record's end, for `streamfuse state import`",
+    )
 
 
 def execute(arguments: argparse.Namespace) -> int:
-    """Run the command."""
-    raise NotImplementedError
+    from streamfuse.config.load import load_config
+    from streamfuse.threads import limit_threads
+
+    config = load_config(arguments.config)
+    limit_threads(config.threads)
+
+    from streamfuse.commands.replaying import Replay
+
+    return Replay(config, arguments.out, arguments.format, hindsight=arguments.hindsight).run(
+        arguments.files, arguments.state
+    )

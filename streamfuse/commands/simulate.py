@@ -1,12 +1,88 @@
-"""simulate."""
+"""Write a synthetic record, its truth and a matching configuration.
+
+A main sensor reads in nine minutes out of ten and a backup in three out of twenty, and both wear
+as they are used. With --live, the readings go to Kafka in fast time instead, until stopped.
+"""
 
 import argparse
+import signal
+import threading
+from pathlib import Path
+
+from streamfuse.errors import ConfigError
+
+_CHUNK = 100_000  # ticks
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """Declare the command's arguments."""
+    where = parser.add_mutually_exclusive_group()
+    where.add_argument(
+        "--out",
+        type=Path,
+        default=Path("simulated"),
+        metavar="DIR",
+        help="for record.csv, truth.csv and config.yaml (default: %(default)s)",
+    )
+    where.add_argument(
+        "--live",
+        type=Path,
+        metavar="CONFIG",
+        help="publish to the main and the first backup of this configuration's first instrument",
+    )
+    parser.add_argument("--days", type=float, default=60, help="of record (default: %(default)s)")
+    parser.add_argument(
+        "--loss", type=float, default=0.3, help="of sensitivity, in the end (default: %(default)s)"
+    )
+    parser.add_argument("--seed", type=int, default=0)
 
 
 def execute(arguments: argparse.Namespace) -> int:
-    """Run the command."""
-    raise NotImplementedError
+    if not (0 <= arguments.loss < 1 and 0 < arguments.days < 1e6 and arguments.seed >= 0):
+        raise ConfigError("--loss must be from 0 to below 1, --days above 0, and --seed from 0")
+    if arguments.live:
+        _publish(arguments)
+    else:
+        _write(arguments.out, round(arguments.days * 1440) or 1, arguments.seed, arguments.loss)
+    return 0
+
+
+def _publish(arguments: argparse.Namespace) -> None:
+    from streamfuse.config.load import load_config
+
+    config = load_config(arguments.live)
+
+    from streamfuse.kafka.simulator import publish_simulation
+    from streamfuse.simulation import Simulation
+
+    stop = threading.Event()
+    signal.signal(signal.SIGTERM, lambda *_: stop.set())
+    for _ in publish_simulation(config, Simulation(arguments.seed, arguments.loss), stop):
+        pass
+
+
+def _write(out: Path, ticks: int, seed: int, loss: float) -> None:
+    import numpy as np
+    import yaml
+    from tqdm import trange
+
+    from streamfuse.readings import Ints
+    from streamfuse.simulation import INSTRUMENT, Simulation
+
+    def times(column: Ints) -> list[str]:
+        return list(np.datetime_as_string(column.astype("datetime64[us]"), "s", "UTC").tolist())
+
+    simulation, names = Simulation(seed, loss), ("main", "backup")
+    out.mkdir(parents=True, exist_ok=True)
+    (out / "config.yaml").write_text(yaml.safe_dump({"instruments": [INSTRUMENT]}, sort_keys=False))
+    with (out / "record.csv").open("w") as record, (out / "truth.csv").open("w") as truth:
+        record.write("time,sensor,value\n")
+        truth.write("time,signal,main_sensitivity,backup_sensitivity\n")
+        for done in trange(0, ticks, _CHUNK, desc="simulating", leave=False, disable=None):
+            rows, time, level, (main, backup) = simulation.take(min(_CHUNK, ticks - done))
+            columns = times(rows["time"]), rows["sensor"].tolist(), rows["value"].tolist()
+            record.writelines(f"{t},{names[s]},{v}\n" for t, s, v in zip(*columns, strict=True))
+            known = times(time), level.tolist(), main.tolist(), backup.tolist()
+            truth.writelines(
+                f"{t},{s:.6f},{a:.8f},{b:.8f}\n" for t, s, a, b in zip(*known, strict=True)
+            )
+    print(f"Next: streamfuse replay {out}/config.yaml {out}/record.csv --out {out}/results")

@@ -18,6 +18,8 @@ class Curve(msgspec.Struct):
     misfit: float  # the ratios' variance over what their noise explains
     known: bool  # False if the exposures are too alike to tell wear from a change in the signal
     duals: Floats  # OSQP's, for the next warm start
+    changes: list[float]  # the largest change of the table in each pass of the loop
+    iterations: int  # of OSQP
 
     def at(self, exposure: Floats) -> Floats:
         """The log sensitivity."""

@@ -62,6 +62,7 @@ class Family(msgspec.Struct):
 
     histories: dict[int, History] = {}  # by partner, in the order of the curve's gains
     curve: Curve | None = None
+    exposure: float = 0.0  # the most that one of its sensors has had, paired or not
     blocks: int = 0  # since the last refit
     news: float = 0.0  # the precision of the pairs since then
     surprise: float = 0.0  # their residuals, times their precision

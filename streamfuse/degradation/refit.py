@@ -33,15 +33,7 @@ class Partner(NamedTuple):
     log_gain: float | None  # if stated
 
 
-class Fitted(NamedTuple):
-    """A curve, and how the loop reached it."""
-
-    curve: Curve
-    changes: list[float]
-    iterations: int
-
-
-def refit(partners: list[Partner], settings: Degradation, previous: Curve | None) -> Fitted:
+def refit(partners: list[Partner], settings: Degradation, previous: Curve | None) -> Curve:
     """Raises FitError if no usable curve comes out."""
     while True:
         try:
@@ -51,7 +43,7 @@ def refit(partners: list[Partner], settings: Degradation, previous: Curve | None
             raise FitError(str(error)) from error
 
 
-def _refit(partners: list[Partner], settings: Degradation, previous: Curve | None) -> Fitted:
+def _refit(partners: list[Partner], settings: Degradation, previous: Curve | None) -> Curve:
     group = np.repeat(np.arange(len(partners)), [len(partner.bins) for partner in partners])
     bins = np.vstack([partner.bins for partner in partners])
     main = bins[:, MAIN_EXPOSURE]
@@ -100,8 +92,8 @@ def _refit(partners: list[Partner], settings: Degradation, previous: Curve | Non
     variance += (_SURPRISE * rate * beyond * np.minimum(beyond, 1)) ** 2
     stds = np.minimum(np.sqrt(variance), 1).astype(np.float32)
     known = bool(worn or not alike)
-    curve = Curve(span, table, log_gains.tolist(), stds, evidence.misfit, known, duals)
-    return Fitted(curve, changes, iterations)
+    gains = log_gains.tolist()
+    return Curve(span, table, gains, stds, evidence.misfit, known, duals, changes, iterations)
 
 
 class _Problem(NamedTuple):

@@ -27,7 +27,7 @@ class Blocks:
 
     def __init__(self, context: Context, learnt: Learnt, recent: Recent) -> None:
         self._context, self._learnt, self._recent = context, learnt, recent
-        self.corrector = Corrector(context, learnt, recent)
+        self.corrector = Corrector(context, learnt)
 
     def room(self) -> int:
         """How many more windows the open block takes."""
@@ -75,7 +75,7 @@ class Blocks:
         met = learnt.learner.meet(block)
         if not learnt.learner.windows:
             learnt.learner.begin(corrector.observe(block))
-        refitted = context.learns and self._refit(blind, time, last=last)
+        refitted = context.learns and self._refit(block, blind, time, last=last)
 
         learner, rows = learnt.learner, learnt.rows
         pending = rows[len(rows) - learnt.unlearnt :]
@@ -93,9 +93,11 @@ class Blocks:
         if context.pass_ != "results" and (refitted or (epoch and several)):
             corrector.publish(time)
 
-    def _refit(self, blind: set[tuple[int, int]], time: int, *, last: bool) -> bool:
+    def _refit(self, block: Rows, blind: set[tuple[int, int]], time: int, *, last: bool) -> bool:
         context, learnt, refitted = self._context, self._learnt, False
         for main, family in learnt.calibration.families.items():
+            own = block["exposure"][context.groups[block["sensor"]] == main]
+            family.exposure = float(own.max(initial=family.exposure))
             for partner, link in self._recent.links[main].items():
                 if not len(new := link.take()):
                     continue

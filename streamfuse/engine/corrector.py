@@ -5,14 +5,12 @@ They change only when a block closes, and each change is a new, published versio
 
 import numpy as np
 
-from streamfuse.degradation import bins
-from streamfuse.degradation.basis import COARSE, GRID, PAIRED
-from streamfuse.degradation.exposure import Dose
 from streamfuse.degradation.family import Family
 from streamfuse.degradation.monotone import FitError
-from streamfuse.degradation.refit import Fitted, Partner, refit
+from streamfuse.degradation.refit import Partner, refit
 from streamfuse.engine.context import Context
-from streamfuse.engine.state import Learnt, Recent
+from streamfuse.engine.report import report
+from streamfuse.engine.state import Learnt
 from streamfuse.fusion.nodes import Observed
 from streamfuse.readings import Floats, Ints, Rows
 from streamfuse.results import Refit
@@ -24,12 +22,11 @@ _UNKNOWN, _UNKNOWN_AFTER = 0.2, 2_000
 class Corrector:
     """The calibration of one unit."""
 
-    def __init__(self, context: Context, learnt: Learnt, recent: Recent) -> None:
-        self._context, self._learnt, self._recent = context, learnt, recent
+    def __init__(self, context: Context, learnt: Learnt) -> None:
+        self._context, self._learnt = context, learnt
         self._state = learnt.calibration
         for main in context.partners:
             self._state.families.setdefault(main, Family())
-        self._fits: dict[int, Fitted] = {}  # since the last publication
         self._refresh()
 
     def factors(self, sensors: Ints, exposures: Floats) -> Floats:
@@ -79,19 +76,18 @@ class Corrector:
             partners.append(Partner(history.bins, twin, stated))
         try:
             with context.timer("refit"):
-                fitted = refit(partners, context.instrument.degradation, family.curve)
+                curve = refit(partners, context.instrument.degradation, family.curve)
         except FitError as error:
             context.event("refit_failed", time, main, f"the last good curve stays in use: {error}")
             family.refitted(None)
             return False
-        if not fitted.curve.known and (family.curve is None or family.curve.known):
+        if not curve.known and (family.curve is None or family.curve.known):
             message = (
                 "main and backup are exposed so alike that their ratio cannot show wear: readings "
                 "pass uncorrected, with a wide interval, until the backup is used less"
             )
             context.event("exposures_alike", time, main, message)
-        family.refitted(fitted.curve)
-        self._fits[main] = fitted
+        family.refitted(curve)
         self._refresh()
         return True
 
@@ -131,62 +127,8 @@ class Corrector:
             self._context.results.curves += self.report()
 
     def report(self) -> list[Refit]:
-        """The current version: one row for each family, or one with no curve if there is none."""
-        context, state = self._context, self._state
-        noises = self._learnt.learner.noises
-        names = {sensor: context.members[sensor].name for sensor in sorted(noises)}
-        gain = {name: float(np.exp(self._log_gains[sensor])) for sensor, name in names.items()}
-        noise = {name: noises[sensor].white ** 0.5 for sensor, name in names.items()}
-        reports = []
-        for main in [main for main, family in state.families.items() if family.curve] or [None]:
-            knots = sensitivity = std = exposures = ratios = np.empty(0)
-            fitted = self._fits.get(main) if main is not None else None
-            if main is not None and (curve := state.families[main].curve):
-                worst = max(dose.total for dose in self._members(main)) / curve.span
-                beyond = np.arange(PAIRED + 1, min(GRID.searchsorted(worst) + 1, len(GRID)))
-                points = np.concatenate((np.arange(len(GRID))[COARSE], beyond))
-                knots, sensitivity = GRID[points] * curve.span, np.exp(curve.table[points])
-                std = sensitivity * curve.stds[0, points]
-                exposures, ratios = self._ratios(state.families[main])
-            reports.append(
-                Refit(
-                    context.instrument.name,
-                    context.unit,
-                    "" if main is None else context.members[main].family,
-                    state.time,
-                    state.version,
-                    knots,
-                    sensitivity,
-                    std,
-                    gain,
-                    noise,
-                    exposures,
-                    ratios,
-                    np.array(fitted.changes if fitted else []),
-                    fitted.iterations if fitted else 0,
-                )
-            )
-        self._fits = {}
-        return reports
-
-    def _members(self, main: int) -> list[Dose]:
-        groups = self._context.groups.tolist()
-        return [
-            dose for dose, group in zip(self._recent.doses, groups, strict=True) if group == main
-        ]
-
-    def _ratios(self, family: Family) -> tuple[Floats, Floats]:
-        assert family.curve
-        exposures, ratios = [], []
-        for sensor, history in family.histories.items():
-            main, other = history.bins[:, bins.MAIN_EXPOSURE :].T
-            other = other * (self._context.members[sensor].role == "backup")
-            ratio = bins.log_ratios(history.bins)[0] + family.log_gain(sensor)
-            ratio = np.where(main >= other, ratio, -ratio)
-            exposures.append(np.maximum(main, other))
-            ratios.append(np.exp(ratio + family.curve.at(np.minimum(main, other))))
-        order = np.concatenate(exposures).argsort()
-        return np.concatenate(exposures)[order], np.concatenate(ratios)[order]
+        """The current version, as it is published."""
+        return report(self._context, self._learnt, np.exp(self._log_gains))
 
     def _anchors(self) -> dict[int, float]:
         """The groups whose log scale is given: the first main, stated ones, or else the first."""

@@ -154,8 +154,10 @@ class Engine:
                 yield self._fuse([name], {}, last=done)
         self._touched, self._blocked, self._unseen, self._chores = {}, {}, {}, {}
 
-    def next_pass(self) -> "Engine":
-        """After `finish`, the engine that goes over the same record again, in hindsight."""
+    def next_pass(self) -> "Engine | None":
+        """After `finish`, the engine that goes over the same record again, if hindsight needs it."""
+        if self._pass in ("live", "results"):
+            return None
         calibrations = {name: unit.state.learnt.calibration for name, unit in self._units.items()}
         several = any(len(each.scales.seen) > 1 for each in calibrations.values())
         pass_: Pass = "scales" if self._pass == "curves" and several else "results"

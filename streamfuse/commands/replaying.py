@@ -1,0 +1,94 @@
+"""The work of `streamfuse replay`: files in, through the engine, to files and a report."""
+
+import logging
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from functools import partial
+from itertools import count
+from pathlib import Path
+from typing import Literal
+
+from tqdm import tqdm
+
+from streamfuse.config.instrument import Instrument
+from streamfuse.config.service import Config
+from streamfuse.decode import RejectionLog
+from streamfuse.engine.engine import Snapshot
+from streamfuse.engine.replay import replay
+from streamfuse.errors import StreamfuseError
+from streamfuse.files import Record, ResultWriter
+from streamfuse.kafka.archive import write_archive
+from streamfuse.monitoring import Report
+from streamfuse.readings import Readings
+from streamfuse.results import Results
+
+
+class Replay:
+    """One run, with its tally."""
+
+    def __init__(
+        self, config: Config, out: Path, format: Literal["csv", "parquet"], *, hindsight: bool
+    ) -> None:
+        self._instruments, self._out, self._hindsight = config.instruments, out, hindsight
+        self._writer = ResultWriter(out, config.instruments, format)
+        self._report = Report(config.instruments, hindsight)
+        self._log = RejectionLog()
+        self._tally: Counter[str] = Counter()
+        self._events: Counter[str] = Counter()
+
+    def run(self, files: Sequence[str], state: Path | None) -> int:
+        """Write the results, and print what became of the input."""
+        logging.basicConfig(format="streamfuse: %(message)s")
+        record = Record(
+            self._instruments, files, True, lambda one: self._take(Results(rejected=[one]))
+        )
+        snapshots: dict[str, Snapshot] = {}
+        with self._writer, record:
+            for instrument in filter(record.count, self._instruments):
+                for results in replay(
+                    instrument,
+                    partial(_with_progress, record, instrument, count(1)),
+                    hindsight=self._hindsight,
+                    describe=record.describe,
+                    keep=partial(snapshots.__setitem__, instrument.name) if state else None,
+                ):
+                    self._take(results)
+        self._log.flush()
+        self._report.write(self._out / "report.html")
+        self._summarise(record)
+        if failed := self._events["unit_failed"]:
+            raise StreamfuseError(f"{failed} of the units failed: see the events in {self._out}")
+        if state:
+            write_archive(state, snapshots)
+        return 0
+
+    def _take(self, results: Results) -> None:
+        self._writer.write(results)
+        self._report.observe(results)
+        self._log.note(results.rejected)
+        self._tally["rejected"] += len(results.rejected)
+        self._tally["repeats"] += results.skipped.total()
+        self._tally["outliers"] += sum(int(rows.outlier.sum()) for rows in results.corrected)
+        self._tally["estimates"] += sum(len(rows.time) for rows in results.fused)
+        self._events.update(event.kind for event in results.events)
+
+    def _summarise(self, record: Record) -> None:
+        tally = self._tally
+        print(
+            f"Read {record.read:,} readings. Skipped {record.missing:,} missing values, "
+            f"{tally['repeats']:,} repeats and {record.skipped:,} other lines. "
+            f"Rejected {tally['rejected']:,}."
+        )
+        events = ", ".join(f"{kind} ({count:,})" for kind, count in self._events.most_common())
+        print(f"Flagged {tally['outliers']:,} outliers. Events: {events or 'none'}.")
+        print(f"Wrote {tally['estimates']:,} estimates: see {self._out / 'report.html'}")
+
+
+def _with_progress(
+    record: Record, instrument: Instrument, passes: Iterator[int]
+) -> Iterator[Readings]:
+    title, total = f"{instrument.name}, pass {next(passes)}", record.count(instrument)
+    with tqdm(desc=title, total=total, unit_scale=True, leave=False, disable=None) as bar:
+        for readings in record.readings(instrument):
+            yield readings
+            bar.update(len(readings))
