@@ -65,16 +65,15 @@ def records(document: Any, rules: Rules) -> Iterator[Record | Unusable]:
             for item in document:
                 yield from records(item, rules)
             return
+    elif isinstance(document.get("fields"), dict):
+        document = _telegraf(document)
     found = _gather(document, rules, loosely=False)
     if not (_has_value(found, rules) and rules.time_fields <= found.keys()):
-        if isinstance(document, dict):
-            if document.keys() == _ENVELOPE and not _has_value(found, rules):
-                yield from records(_typed(document["payload"], document["schema"]), rules)
-                return
-            if isinstance(document.get("fields"), dict):
-                document = _telegraf(document)
         found = _gather(document, rules, loosely=True)
         if isinstance(document, dict) and not _has_value(found, rules):
+            if document.keys() == _ENVELOPE:
+                yield from records(_typed(document["payload"], document["schema"]), rules)
+                return
             arrays = [each for each in document.values() if _is_table(each)]
             if len(arrays) == 1:  # such as Telegraf's {"metrics": [...]}
                 found = _shared(found)

@@ -68,12 +68,12 @@ def _shape(rules: Rules, example: bytes | None) -> _Shape | None:
         document = parse_json(example) if example and _is_small(example) else None
     except Unusable:
         return None
-    if not isinstance(document, dict):
+    if not isinstance(document, dict) or "fields" in document:  # Telegraf's are not flat
         return None
     present = {name for name in rules.fields if str(name) in document}
     if not (rules.time_fields <= present and rules.value_fields & present):
         return None
-    shape: dict[str, type | None] = {}
+    shape: dict[str, type | None] = {"fields": None}
     only_numbers = rules.number_fields - rules.time_fields - rules.choosing_fields
     for name in rules.fields:
         key = str(name)

@@ -3,14 +3,14 @@
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from itertools import islice
+from itertools import chain, islice
 
 import msgspec
 
 from streamfuse.decode.batch import Parse, message_records, read_batch
 from streamfuse.decode.documents import parse_json, records
 from streamfuse.decode.influx import parse_lines
-from streamfuse.decode.limits import LARGEST_DOCUMENT, Unusable
+from streamfuse.decode.limits import DEEPEST_NESTING, LARGEST_DOCUMENT, Unusable
 from streamfuse.decode.rules import Harvest, Record, Rules
 from streamfuse.errors import StreamfuseError
 from streamfuse.files.block import Block, sample_of, survey
@@ -23,6 +23,7 @@ _STRING = rb'"(?:[^"\\\n]++|\\.)*+"?'
 _TOKEN = re.compile(
     rb'(?:[^"\[\]{}]++|%b)*+([\[{](?:[^"\[\]{}]++|%b)*+[\]}]|[\[\]{}])' % (_STRING, _STRING)
 )
+_HOPELESS = 10_000  # depth at which the scan gives up, and not just the one item
 _BATCH = 20_000  # records
 Items = tuple[list[int], list[bytes]]  # the line on which each starts, and its bytes
 
@@ -67,10 +68,13 @@ def _by_bracket(text: Iterator[bytes], start: int, outer: bool) -> Iterator[Item
     held, line, depth, at = bytearray(), 1, 0, start + outer
     done = at  # held[:done] has been yielded, and held[:at] has been scanned
     counted = 0  # `line` is that of held[counted]
-    for piece in text:
+    waiting = 0  # bytes without a bracket, which are scanned again only when they have doubled
+    for piece in chain(filter(None, text), [b""]):
         held += piece
+        if piece and len(held) - at < 2 * waiting and len(held) <= LARGEST_DOCUMENT:
+            continue
         spans = []
-        while token := _TOKEN.match(held, at):
+        while depth < _HOPELESS and (token := _TOKEN.match(held, at)):
             begin, at = token.span(1)
             if not depth:
                 if held[done:begin].strip(b", \t\n"):
@@ -96,6 +100,9 @@ def _by_bracket(text: Iterator[bytes], start: int, outer: bool) -> Iterator[Item
         line += held.count(b"\n", counted, done)
         del held[:done]
         at, done, counted = at - done, 0, 0
+        waiting = len(held) - at
+        if depth >= _HOPELESS:
+            raise StreamfuseError(f"line {line}: it is nested more than {DEEPEST_NESTING} deep")
         if len(held) > LARGEST_DOCUMENT:
             raise StreamfuseError(
                 f"the JSON value on line {line} is over {LARGEST_DOCUMENT >> 20} MB, or is never "

@@ -7,11 +7,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from streamfuse.config.load import load_config
+from streamfuse.engine.engine import Engine
 from streamfuse.errors import StreamfuseError
 from streamfuse.files import Record
+from streamfuse.readings import READING, SECOND, Readings
 from tests.decode.sources import decode, instrument
 
 MB = 1 << 20
@@ -42,6 +45,24 @@ def aliases(path):
     load_config(path)
 
 
+def engine(times, units=1):
+    def case(_):
+        rows = np.zeros(len(times), READING)
+        rows["time"], rows["exposure"] = times, np.nan
+        rows["position"] = rows["value"] = np.arange(len(times))
+        rows["unit"] = rows["position"] % units
+        chosen = instrument(window="1s", grace="0s", keyed=True, fusion={"engine": "kalman"})
+        made = Engine(chosen, max_units=10)
+        made.push(Readings(rows, [f"u{unit}" for unit in range(units)]))
+        said = set()
+        for results in made.finish():
+            said |= {f"{each.reason} {each.message}" for each in results.rejected}
+            said |= {each.kind for each in results.events}
+        return " ".join(said)
+
+    return case
+
+
 CASES = {
     "limit it is over 4 MB": message(lambda: b" " * 50 * MB),
     "limit it is nested more than 32": message(lambda: b"[" * 4 * MB),
@@ -51,12 +72,15 @@ CASES = {
     "is not Influx line protocol": message(lambda: b'm f="\\\n' * 99_999, format="influx"),
     "is not a number": message(lambda: {"value": "1" * 3 * MB + "x"}),
     "is not a time": message(lambda: {"value": 1, "time": "1" * 3 * MB + "x"}),
-    "2 read, limit the line is over 4 MB": file((ROW, 1), (b"x", 500), (b"\n1600000001,2", 1)),
+    "2 read, limit the line is over 4 MB": file((ROW, 1), (b"x", 450), (b"\n1600000001,2", 1)),
     "expands over 500 times": file((ROW, 1), (b"x", 100), opener=gzip.open),
     "is over 64 MB, or is never closed": file((b'{"time": "', 1), (b"x", 70)),
     "line 1: it is nested more than 32": file((b"[", 5)),
     "neither text nor Parquet": file((b"\0", 5)),
     "aliases expand": aliases,
+    "limit its window already holds 1,000,000": engine(np.zeros(1_000_100, int)),
+    "units": engine(np.zeros(30_000, int), units=30_000),
+    "gap_too_long": engine((np.arange(200) + 10**10 * (np.arange(200) >= 100)) * SECOND),
 }
 
 
@@ -83,6 +107,7 @@ def test_input_past_a_limit_is_refused_within_the_caps(outcomes, expected):
 
 def main(path):
     file((ROW, 1), (b"x,1", 1))(path)  # loads what is loaded lazily
+    engine(np.arange(3))(path)
     used = int(Path("/proc/self/statm").read_text().split()[5]) * resource.getpagesize()
     resource.setrlimit(resource.RLIMIT_DATA, (used + MEMORY, resource.RLIM_INFINITY))
     for expected, case in CASES.items():
