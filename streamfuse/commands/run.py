@@ -1,6 +1,5 @@
 """Run the daemon: readings in from Kafka, corrected and fused estimates out."""
 
-import _thread
 import argparse
 import gc
 import logging
@@ -18,10 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> int:
-    stop = threading.Event()
-    for number in (signal.SIGTERM, signal.SIGINT):
-        # From another thread, since the interrupted one may hold the event's lock.
-        signal.signal(number, lambda *_: _thread.start_new_thread(stop.set, ()))
+    stop = _stop_on_signals()
 
     from streamfuse.config.load import load_config
     from streamfuse.threads import limit_threads
@@ -40,3 +36,16 @@ def execute(arguments: argparse.Namespace) -> int:
         Daemon(config, monitor).run(stop)
     _log.info("Stopped")
     return 0
+
+
+def _stop_on_signals() -> threading.Event:
+    """Every later thread inherits the mask, so no handler runs, not even the one OSQP installs."""
+    stop, signals = threading.Event(), {signal.SIGTERM, signal.SIGINT}
+    signal.pthread_sigmask(signal.SIG_BLOCK, signals)
+
+    def wait() -> None:
+        signal.sigwait(signals)
+        stop.set()
+
+    threading.Thread(target=wait, name="signals", daemon=True).start()
+    return stop

@@ -97,6 +97,11 @@ class Cluster(Clients):
 
     def partition_counts(self, topics: Collection[str]) -> dict[str, int]:
         """Of those topics that exist."""
+        if not self._create:  # librdkafka's mock has no controller to describe topics
+            named = {
+                topic: self.admin.list_topics(topic, PATIENCE).topics[topic] for topic in topics
+            }
+            return {topic: len(each.partitions) for topic, each in named.items() if not each.error}
         counts = {}
         for topic, future in self.describe(topics).items():
             doing = f"look up the topic {topic}"
@@ -107,10 +112,7 @@ class Cluster(Clients):
     def create(self, topics: Mapping[str, tuple[int, dict[str, str]]]) -> None:
         """Create the absent topics, each given as (partitions or -1, settings)."""
         absent = topics.keys() - self.partition_counts(topics).keys()
-        for topic in sorted(absent):
-            if not self._create:
-                self.admin.list_topics(topic, PATIENCE)
-                continue
+        for topic in sorted(absent) if self._create else ():
             new = NewTopic(topic, topics[topic][0], config=topics[topic][1])
             future = self.admin.create_topics([new], request_timeout=PATIENCE)[topic]
             self.result(future, f"create the topic {topic}", KafkaError.TOPIC_ALREADY_EXISTS)

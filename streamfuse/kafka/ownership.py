@@ -29,7 +29,9 @@ class Ownership:
     def __init__(self, cluster: Cluster, topic: str) -> None:
         self._cluster = cluster
         self._topic = topic
-        self._tokens: Tokens | None = None  # replaced, never changed
+        # The tokens and the generation that granted them; replaced whole, at each rebalance.
+        self._standing: tuple[Tokens | None, Any] = None, None
+        self._held: dict[int, int] = {}  # the polling thread's own
         self._grants = count()
         self._error: KafkaError | None = None
         self._closing = threading.Event()
@@ -58,18 +60,20 @@ class Ownership:
             raise self._cluster.explain(error, f"join the group {self._cluster.config.name}")
         if self.broken:
             raise Unavailable("the group's consumer has failed")
-        return self._tokens
+        return self._standing[0]
 
     def proof(self, tokens: Tokens) -> Any:
-        """The group metadata with which the broker accepts a commit only while we hold `tokens`.
-
-        The order matters. The broker checks nothing if the member id is empty, and we cannot
-        get a new id before `_lost` has taken the tokens away.
-        """
-        metadata = self._consumer.consumer_group_metadata()
-        if not self._consumer.memberid() or not tokens.items() <= (self._tokens or {}).items():
+        """The group metadata with which the broker accepts a commit only while we hold `tokens`."""
+        held, metadata = self._standing
+        if held is None or not tokens.items() <= held.items():
             raise Unavailable("the group has moved this process's work to another")
         return metadata
+
+    def _publish(self) -> None:
+        # The broker checks nothing if the member id is empty, as it is once we are dropped.
+        # We get no new id before `_lost` has run, so it is safe to look second.
+        metadata = self._consumer.consumer_group_metadata()
+        self._standing = (dict(self._held) if self._consumer.memberid() else None), metadata
 
     def _poll(self) -> None:
         while not self._closing.is_set():
@@ -89,12 +93,15 @@ class Ownership:
         consumer.incremental_assign(partitions)
         consumer.pause(partitions)
         granted = {partition.partition: next(self._grants) for partition in partitions}
-        self._tokens = {**(self._tokens or {}), **granted}
+        self._held |= granted
+        self._publish()
 
     def _revoked(self, _: Consumer, partitions: list[TopicPartition]) -> None:
-        gone = {partition.partition for partition in partitions}
-        self._tokens = {t: grant for t, grant in (self._tokens or {}).items() if t not in gone}
+        for partition in partitions:
+            self._held.pop(partition.partition, None)
+        self._publish()
 
     def _lost(self, *_: object) -> None:
-        self._tokens = None
+        self._held.clear()
+        self._standing = None, None
         _log.warning("The group has dropped this process, which will join it again")

@@ -38,11 +38,12 @@ class Reader:
         """Fill the queues, waiting up to `timeout` for a first message."""
         self._throttle()
         messages = receive(self._consumer, BATCH, timeout)
-        marks = zip(*(map(get, messages) for get in _MARKS), strict=True)
+        topics, numbers = map(Message.topic, messages), map(Message.partition, messages)
+        errors = map(id, map(Message.error, messages))  # an error cannot be compared with None
         start = 0
-        for (topic, number, error), run in groupby(marks):
+        for (topic, number, _), run in groupby(zip(topics, numbers, errors, strict=True)):
             stop = start + len(list(run))
-            self._route(Partition(topic, number), error, messages[start:stop])
+            self._route(Partition(topic or "", number or 0), messages[start:stop])
             start = stop
 
     def pass_markers(self) -> None:
@@ -72,7 +73,8 @@ class Reader:
             if any(queue.received < queue.cut for queue in queues)
         ]
 
-    def _route(self, source: Partition, error: KafkaError | None, run: list[Message]) -> None:
+    def _route(self, source: Partition, run: list[Message]) -> None:
+        error = run[0].error()
         if error is None:
             for queue in self.queues[source]:
                 queue.receive(run, offset_of(run[-1]) + 1)
@@ -100,6 +102,3 @@ class Reader:
             self._consumer.incremental_unassign(pause)
         if resume:
             self._consumer.incremental_assign(resume)
-
-
-_MARKS = (Message.topic, Message.partition, Message.error)
