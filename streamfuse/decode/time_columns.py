@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from streamfuse.decode.limits import EARLIEST, LATEST
 from streamfuse.decode.times import PER_SECOND, PLAUSIBLE, Clock
-from streamfuse.readings import SECOND, Ints
+from streamfuse.readings import SECOND, Floats, Ints
 
 UNREAD = np.iinfo(np.int64).min
 DECIMAL = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
@@ -60,9 +60,20 @@ def _from_text(clock: Clock, text: pa.Array) -> Ints:
         if re.search("[Z+-]", date[1]):
             return _integers(cast_matching(text, _ZONED, _ISO + r"(Z|[+-]\d\d:?\d\d)$"))
         return _from_local(_integers(cast_matching(text, _LOCAL, _ISO + "$")), clock.zone)
+    if clock.format == "auto" and (pattern := _settled_pattern(clock, example)):
+        return _from_local(_by_pattern(pattern, text), clock.zone)
     if pc.all(pc.ascii_is_decimal(text)).as_py():
         return _from_numbers(clock, text.cast(pa.int64()))
     return _from_numbers(clock, cast_matching(text, pa.float64(), DECIMAL))
+
+
+def _settled_pattern(clock: Clock, example: str) -> str | None:
+    """The pattern that `auto` amounts to for dates like the example, once their order is known."""
+    form = re.fullmatch(r"\d\d([-/.])\d\d\1\d{4}( \d\d:\d\d)?(:\d\d)?", example)
+    if not form or not (order := clock.choice("order")) or (form[3] and not form[2]):
+        return None
+    date = form[1].join(("%d", "%m", "%Y") if order == "dmy" else ("%m", "%d", "%Y"))
+    return date + " %H:%M" * bool(form[2]) + ":%S" * bool(form[3])
 
 
 def _by_pattern(pattern: str, text: pa.Array) -> Ints:
@@ -83,6 +94,8 @@ def _by_pattern(pattern: str, text: pa.Array) -> Ints:
 
 
 def _from_numbers(clock: Clock, column: pa.Array) -> Ints:
+    if clock.format == "decimal_year":
+        return _from_years(column.to_numpy(zero_copy_only=False).astype(float))
     unit = clock.choice("unit") if clock.format == "auto" else clock.format
     if clock.count:
         origin, step, grain = clock.count
@@ -102,6 +115,15 @@ def _from_numbers(clock: Clock, column: pa.Array) -> Ints:
     times = origin + whole * step if step else whole // 1000
     if not exact:
         times += np.rint((numbers - whole) * (step // grain)).astype(np.int64) * grain
+    return np.where(usable, times, UNREAD)
+
+
+def _from_years(years: Floats) -> Ints:
+    usable = (years >= 1) & (years < 10_000)
+    fraction, whole = np.modf(np.where(usable, years, 1970))
+    year = (whole.astype(np.int64) - 1970).astype("M8[Y]")
+    start, end = (each.astype("M8[ms]").astype(np.int64) for each in (year, year + 1))
+    times = (start + np.rint(fraction * (end - start)).astype(np.int64)) * 1000
     return np.where(usable, times, UNREAD)
 
 

@@ -112,7 +112,8 @@ class Clock:
                 continue
             votes.update([(key, answer) for key, (answer, _) in self.settled.items()])
             if "unit" in self.settled:
-                dated.append(raw if _PACKED.fullmatch(str(raw).strip()) else None)
+                text = str(raw).strip()  # below 19, it is far likelier a Unix time of our day
+                dated.append(raw if _PACKED.fullmatch(text) and text >= "19" else None)
         self.settled = {key: [answer, _QUORUM] for (key, answer), _ in votes.most_common()[::-1]}
         if len(dated) > 1 and all(dated):
             raise Ambiguous(dated[0], "may be a date or a Unix time", "to '%Y%m%d%H' or s")

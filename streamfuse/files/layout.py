@@ -137,6 +137,8 @@ def _judge(layout: Layout, lines: Sequence[str], rules: Rules) -> int:
     body = (at for at in range(layout.start, len(lines)) if layout.is_data(lines[at]))
     for index in islice(body, _LONGEST_PREAMBLE):
         cells = split(lines[index], layout.delimiter)
+        if not good and [cell.strip() for cell in cells] == [*map(str, range(1, len(cells) + 1))]:
+            continue  # the columns' numbers
         rows.append((index, len(cells), max(_likeness(r, layout.record(cells)) for r in active)))
         good += bool(good) or rows[-1][2] == 2
         if good > _TRIAL:

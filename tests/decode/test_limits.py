@@ -79,7 +79,7 @@ CASES = {
     "neither text nor Parquet": file((b"\0", 5)),
     "aliases expand": aliases,
     "limit its window already holds 1,000,000": engine(np.zeros(1_000_100, int)),
-    "units": engine(np.zeros(30_000, int), units=30_000),
+    "limit this process holds as many units": engine(np.zeros(30_000, int), units=30_000),
     "gap_too_long": engine((np.arange(200) + 10**10 * (np.arange(200) >= 100)) * SECOND),
 }
 

@@ -2,7 +2,7 @@ import json
 
 import pyarrow as pa
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from streamfuse.decode import Decoder
@@ -131,12 +131,23 @@ _TEXTS = st.builds(
 _NUMBERS = st.sampled_from([1, 10**3, 10**6, 10**9]).flatmap(
     lambda scale: st.integers(-2 * T * scale, 2 * T * scale)
 )
-_FRACTIONS = st.floats(-1e10, 1e10) | st.floats(2e6, 3e6) | st.floats()
+_FRACTIONS = st.floats(-1e10, 1e10) | st.floats(2e6, 3e6) | st.floats(0, 11_000) | st.floats()
 
 
+@settings(max_examples=400)
 @given(
     st.sampled_from(
-        ["auto", "auto", "s", "ms", "ns", "julian", "hours since 1900-01-01", "%d/%m/%Y %H:%M"]
+        [
+            "auto",
+            "auto",
+            "s",
+            "ms",
+            "ns",
+            "julian",
+            "decimal_year",
+            "hours since 1900-01-01",
+            "%d/%m/%Y %H:%M",
+        ]
     ),
     st.sampled_from(["UTC", "Europe/Zurich"]),
     st.one_of(st.lists(each, min_size=1, max_size=4) for each in (_TEXTS, _NUMBERS, _FRACTIONS)),
@@ -144,7 +155,7 @@ _FRACTIONS = st.floats(-1e10, 1e10) | st.floats(2e6, 3e6) | st.floats()
 )
 def test_a_column_gives_the_times_that_its_cells_give(time_format, zone, cells, as_text):
     clock = Clock(time_format, zone)
-    clock.settled = {"unit": ["s", 3]}
+    clock.settled = {"unit": ["s", 3], "order": ["mdy", 3]}
     cells = list(map(str, cells)) if as_text else cells
     for cell, time in zip(cells, read_times(clock, pa.array(cells)), strict=True):
         assert time == UNREAD or time == clock.read(cell)

@@ -101,8 +101,12 @@ def test_the_code_page_is_the_one_that_spells_the_configured_names(tmp_path):
             {"fields": {"time": ["Date", "Time"], "value": "T"}, "zone": "Europe/Rome"}
             | {"time_format": "%d/%m/%Y %H.%M.%S", "missing": [-200]},
         ),
+        (
+            "Year and value\n   1       2\n2020.1641051912568 1.5\n2020.2 -1e30\n",
+            {"fields": {"time": 1, "value": 2}, "time_format": "decimal_year", "missing": -1e30},
+        ),
     ],
-    ids=["buoy", "logger", "array logger", "Fortran", "spreadsheet"],
+    ids=["buoy", "logger", "array logger", "Fortran", "spreadsheet", "numbered columns"],
 )
 def test_archives_are_read_as_they_are_published(tmp_path, text, settings):
     found = read(tmp_path, text, **settings)
@@ -135,7 +139,8 @@ def test_each_bad_row_is_rejected_with_its_line_and_bytes(tmp_path):
 
 
 def test_a_spaced_row_that_lacks_a_cell_is_not_read_from_the_wrong_column(tmp_path):
-    text = "20200301  1.5 100\n20200302      100\n20200303  2.5\n20200304  3.5 100 *\n20200305  4.5 100\n"
+    text = "20200301  1.5 100\n20200302      100\n20200303  2.5\n"
+    text += "20200304  3.5 100 *\n20200305  4.5 100\n"
     found = read(tmp_path, text, fields={"time": 1, "value": 2})
     assert (found.values, found.faults) == ([1.5, 2.5, 3.5, 4.5], [(2, "malformed")])
 
