@@ -43,7 +43,7 @@ services:
     <<: *streamfuse
     command: [run, /etc/streamfuse/config.yaml]
     ports: ["127.0.0.1:9464:9464"]
-    stop_grace_period: 45s
+    stop_grace_period: 30s
 
   prometheus:
     image: prom/prometheus:v3.5.0

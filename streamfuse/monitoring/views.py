@@ -14,6 +14,7 @@ from streamfuse.results import Event, Refit
 
 View = dict[str, Any]
 
+_REACH = 1.1  # of the last ratio's exposure; a live main is always a little past its backup
 _DIGITS = 4  # of the step between neighbours: far finer than a pixel, and half a float's bytes
 
 
@@ -107,7 +108,7 @@ def _sensor(unit: Unit, sensor: Sensor) -> View:
     if refit and last and sensitivity is not None:
         view["sensitivity"] = sensitivity
         view["std"] = float(np.interp(last.exposure, refit.exposure, refit.std))
-        view["extrapolated"] = bool(last.exposure > refit.exposure[-1])
+        view["extrapolated"] = bool(last.exposure > _REACH * refit.ratio_exposure.max(initial=0))
     return view
 
 

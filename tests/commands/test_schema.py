@@ -2,11 +2,16 @@ import json
 from pathlib import Path
 
 import jsonschema
+import numpy as np
 import pytest
 import yaml
 
 from streamfuse.commands.main import main
+from streamfuse.config.instrument import Instrument
+from streamfuse.encode import messages
+from streamfuse.engine.engine import Engine
 from streamfuse.messages import MODELS
+from streamfuse.readings import READING, SECOND, Readings
 
 ROOT = Path(__file__).parents[2]
 SCHEMAS = ROOT / "docs" / "schemas"
@@ -29,3 +34,18 @@ def test_the_configuration_schema_takes_the_shipped_files_and_refuses_a_misspelt
         validator.validate(config)
         config["instruments"][0]["windw"] = "1h"
         assert not validator.is_valid(config)
+
+
+def test_an_event_from_the_engine_meets_its_schema():
+    sensors = [{"name": "a", "role": "independent"}]
+    fusion = {"engine": "kalman", "max_gap": 5}
+    engine = Engine(Instrument(name="rig", window="1s", sensors=sensors, fusion=fusion))
+    rows = np.zeros(200, READING)
+    rows["time"] = np.r_[0:100, 150:250] * SECOND
+    rows["value"], rows["exposure"] = np.sin(rows["time"]), np.nan
+    engine.push(Readings(rows))
+    published = [message for results in engine.finish() for message in messages(results)]
+    events = [json.loads(values[0]) for kind, _, values in published if kind == "events"]
+    assert "gap_too_long" in [event["kind"] for event in events]
+    for event in events:
+        jsonschema.validate(event, json.loads((SCHEMAS / "events.json").read_text()))

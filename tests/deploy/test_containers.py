@@ -5,7 +5,6 @@ import tomllib
 
 import yaml
 
-from streamfuse.commands.main import _parser
 from streamfuse.config.load import load_config
 from tests.deploy.chart import CHART, DEPLOY, ROOT
 

@@ -20,7 +20,7 @@ def get(url, **request):
         return error.code, error.read().decode()
 
 
-def eventually(check, seconds=120):
+def eventually(check, seconds=90):
     """The first true result of `check`, which may fail to connect at first."""
     deadline = time.monotonic() + seconds
     while True:

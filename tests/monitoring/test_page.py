@@ -1,11 +1,13 @@
 """The status page and the report, in a real browser."""
 
+import csv
 import shutil
 import subprocess
 import sys
 from dataclasses import replace
 
 import pytest
+import yaml
 from playwright.sync_api import expect, sync_playwright
 
 from streamfuse.config.service import Config
@@ -40,7 +42,7 @@ def page(browser):
     """A page that fails the test on any console error, or any request to another place."""
     page = browser.new_page()
     errors, places = [], set()
-    page.on("console", lambda message: errors.append(message.text))
+    page.on("console", lambda line: line.type == "error" and errors.append(line.text))
     page.on("pageerror", lambda error: errors.append(error.stack))
     page.on("request", lambda request: places.add(request.url.split("/")[2]))
     yield page
@@ -156,3 +158,22 @@ def test_reports_of_little_or_nothing_say_so(page, tmp_path):
         report.write(tmp_path / f"{text}.html")
         page.goto((tmp_path / f"{text}.html").as_uri())
         expect(page.locator("main")).to_contain_text(text)
+
+
+def test_the_report_of_a_real_replay_shows_the_simulated_wear(page, tmp_path):
+    def streamfuse(*arguments):
+        subprocess.run([sys.executable, "-m", "streamfuse", *arguments], check=True, cwd=tmp_path)
+
+    streamfuse("simulate", "--days", "10", "--out", ".")
+    config = yaml.safe_load((tmp_path / "config.yaml").read_text())
+    config["instruments"][0]["fusion"] = {"engine": "kalman", "timescales": ["6h"]}
+    (tmp_path / "config.yaml").write_text(yaml.dump(config))
+    streamfuse("replay", "config.yaml", "record.csv", "--out", "out", "--hindsight")
+
+    page.goto((tmp_path / "out" / "report.html").as_uri())
+    assert_charts_hold_data(page)
+    assert drawn(page, "Timescale of 6 h", INK) > 100
+    assert drawn(page, "Convergence", MAIN_COLOUR) > 10
+    *_, last = csv.DictReader((tmp_path / "truth.csv").read_text().splitlines())
+    shown = page.locator("[data-label=Loss] strong").first.inner_text().removesuffix("%")
+    assert float(shown) / 100 == pytest.approx(1 - float(last["main_sensitivity"]), abs=0.01)

@@ -13,6 +13,7 @@ config:
   instruments:  # yours replace this one, which `streamfuse simulate --live` can feed
     - name: demo
       window: 30m
+      grace: 4h
       sensors:
         - {name: main, role: main}
         - {name: backup, role: backup}
@@ -33,8 +34,8 @@ resources:
   requests: {cpu: 500m, memory: 768Mi}
   limits: {memory: 1536Mi}
 
-# A stop takes a few seconds, or up to a transaction's time-out of 20 s if the broker is slow.
-terminationGracePeriodSeconds: 45
+# A stop takes a few seconds, or up to about 15 with the broker down.
+terminationGracePeriodSeconds: 30
 
 podSecurityContext:
   runAsNonRoot: true

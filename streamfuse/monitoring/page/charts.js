@@ -16,16 +16,13 @@ const extentOf = ({ time, step }) => [time[0], time.at(-1) + step];
 const halfWidths = ({ lower, upper }) => upper.map((top, i) => (top == null ? null : (top - lower[i]) / 2));
 
 function signalCharts(unit, range, view) {
-  // The fewer readings a sensor has, the larger its dots, so that a backup is not lost.
-  const sensorDots = (dense) =>
-    unit.sensors.map(({ name, role }, i) => dots(name, sensorColour(i), role === "backup" ? 5 : dense));
-  const size = unit.whole.time.length > 300 || unit.recent ? 2.5 : 4;
+  const sensorDots = () => unit.sensors.map(({ name }, i) => dots(name, sensorColour(i)));
   const provisional = { ...line("provisional", "ink"), dash: [3, 3] };
-  const estimates = [line("fused", "ink", 1.25), provisional];
-  const fused = new Plot([...edges(), ...sensorDots(size), ...estimates], { height: 270, band: true, view });
-  const raw = new Plot([...sensorDots(size), line("fused", "ink", 1)], { height: 220, view });
+  const estimates = [line("fused", "ink", 1), provisional];
+  const fused = new Plot([...edges(), ...sensorDots(), ...estimates], { height: 270, band: true, view });
+  const raw = new Plot([...sensorDots(), line("fused", "ink", 1)], { height: 220, view });
   const fromZero = { range: (plot, least, most) => [0, most * 1.1 || 1] };
-  const half = { ...line("half-width", "faint"), fill: colour("band") };
+  const half = { ...line("half-width", "faint", 1), fill: colour("band") };
   const doubt = new Plot([half], { height: 220, view, y: fromZero });
   const [note, flagged] = [element("p.note"), element("p.note")];
 
@@ -106,7 +103,7 @@ function curveCharts(unit, index) {
     fill(note, `Sensitivity against exposure. Version ${fit.version}, of ${moment(fit.time)}.`);
   };
   const of = family ? `: ${family}` : "";
-  const hint = element("p.note", "They should scatter evenly about zero. The band is the curve's own.");
+  const hint = element("p.note", "They should scatter about zero, more so where few pairs lie behind each.");
   const box = element("div.row",
     element("section", element("h2", `Degradation curve${of}`), note, curve.box),
     element("section", element("h2", `Ratios about the curve${of}`), hint, residual.box));
@@ -127,7 +124,7 @@ function convergenceChart(unit, index) {
     const { changes, iterations } = unit.curves[index];
     const passes = changes.map((change, i) => i + 1);
     plot.show([passes, changes.map((change) => change || null)], [0.5, passes.length + 0.5]);
-    fill(note, `Change of the log curve in each pass of the last refit, which took ${count(iterations, "solver iteration")}.`);
+    fill(note, `Change of the log curve in each pass of the last refit: ${count(iterations, "OSQP iteration")} in all.`);
   };
   const { family } = unit.curves[index];
   const title = element("h2", `Convergence of the loop${family ? `: ${family}` : ""}`);

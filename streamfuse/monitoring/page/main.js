@@ -62,8 +62,7 @@ function showOverview() {
   const dropped = Object.entries({ skipped, rejected }).map(([what, n]) => `${n.toLocaleString("en")} ${what}`);
   fill(byId("totals"), [count(corrected, "reading"), count(outliers, "outlier"), ...dropped].join(" · "));
   const about = ({ instrument, unit, sensor }) => [instrument, unit, sensor].filter(Boolean).join(" / ");
-  const rejection = ([origin, reason, message]) =>
-    [element("strong.warn", reason.replaceAll("_", " ")), [message, element("small", origin)]];
+  const rejection = ([origin, reason, message]) => [warning(reason), [message, element("small", origin)]];
   fill(byId("general"),
     events.length > 0 && element("section", element("h2", "Other events"), eventTable(events, about)),
     rejections.length > 0 && element("section", element("h2", "Latest rejections, of all units"),

@@ -27,15 +27,24 @@ function line(label, name, width = 1.5) {
   return { label, stroke: colour(name), width, points };
 }
 
+/** Without a size, dots shrink as they crowd, so that a rarely read backup stands out. */
 function dots(label, name, size) {
-  const points = { show: true, size, width: 0, fill: colour(name) };
+  const points = { show: true, size: size ?? 4, width: 0, fill: colour(name), crowd: !size };
   return { label, stroke: colour(name), paths: () => null, points };
+}
+
+function sizeDots(plot) {
+  plot.series.forEach(({ points, idxs }, index) => {
+    if (!points?.crowd) return;
+    const shown = plot.data[index].slice(idxs?.[0], idxs?.[1]).filter((y) => y != null).length;
+    points.size = Math.min(5, Math.max(2.2, (3 * plot.width) / shown));
+  });
 }
 
 /** The first two series of a plot with a band: its lower and upper edge. */
 function edges() {
   const edge = { stroke: colour("band"), width: 0, points: { show: false } };
-  return [{ ...edge, label: "95% from" }, { ...edge, label: "to" }];
+  return [{ ...edge, label: "95% band" }, { ...edge, label: "", class: "unmarked" }];
 }
 
 function padded(plot, least, most) {
@@ -44,8 +53,10 @@ function padded(plot, least, most) {
   return [least - room, most + room];
 }
 
+const ifPowerOfTen = (value) => (value.toExponential(0).startsWith("1") ? value : null);
+
 function axisWidth(plot, labels) {
-  return 18 + 7.5 * Math.max(7, ...(labels ?? []).map((label) => label?.length ?? 0));
+  return 14 + 7.5 * Math.max(5, ...(labels ?? []).map((label) => label?.length ?? 0));
 }
 
 class Plot {
@@ -55,7 +66,10 @@ class Plot {
     this.view = view;
     (view.plots ??= []).push(this);
     const stroke = colour("faint");
-    const axis = { stroke, font: FONT, grid: { stroke: colour("rule"), width: 1 }, ticks: { show: false } };
+    const grid = { stroke: colour("rule"), width: 1 };
+    const axis = { stroke, font: FONT, grid, ticks: { show: false } };
+    const up = { ...axis, size: axisWidth };
+    if (y.distr) up.grid = { ...grid, filter: (plot, splits) => splits.map(ifPowerOfTen) };
     const ticks = (write) => (plot, values, index, space, step) =>
       values.map((value) => (value == null ? "" : write(value, y.distr ? value : finest(step), plot)));
     const legend = (scale, write) => (plot, value) => {
@@ -66,21 +80,29 @@ class Plot {
       ? { label: x, labelFont: FONT, labelSize: 16, size: 28, space: 90, values: ticks(number) }
       : { size: 42, space: 85, values: TIME_TICKS };
     if (xSteps) across.incrs = xSteps;
+    const place = (at) => (x ? `${x} ${number(at, xSteps?.[0])}` : `${moment(at)} UTC`);
+    const marker = (plot, index) => plot.series[index].stroke(plot, index);
+    const markers = {
+      width: (plot, index) => (plot.series[index].dash ? 1 : 0),
+      fill: (plot, index) => (plot.series[index].dash ? null : marker(plot, index)),
+      stroke: marker,
+      dash: "dashed",
+    };
     const options = {
       width: 300,
       height,
       padding: [8, 24, 0, 0],
       tzDate: (seconds) => uPlot.tzDate(new Date(seconds * 1000), "Etc/UTC"),
       scales: { x: { time: !x }, y },
-      axes: [{ ...axis, ...across }, { ...axis, size: axisWidth, values: ticks(format) }],
+      axes: [{ ...axis, ...across }, { ...up, values: ticks(format) }],
       series: [
-        { label: x ?? "UTC", value: x ? (p, v) => (v == null ? "" : number(v)) : (p, v) => (v == null ? "" : moment(v)) },
+        { label: "", class: "unmarked", value: (plot, at) => (at == null ? "" : place(at)) },
         ...series.map((one) => ({ value: legend("y", format), ...one })),
       ],
       bands: band ? [{ series: [2, 1], fill: colour("band") }] : [],
-      legend: { markers: { width: 0, fill: (plot, index) => plot.series[index].stroke(plot, index) } },
+      legend: { markers },
       cursor: { y: false, drag: { setScale: false }, points: { size: 6 } },
-      hooks: { setSelect: [(plot) => this.zoomToSelection(plot)] },
+      hooks: { drawClear: [sizeDots], setSelect: [(plot) => this.zoomToSelection(plot)] },
     };
     this.plot = new uPlot(options, [[], ...series.map(() => [])], this.box);
     this.plot.over.addEventListener("dblclick", () => zoom(view, null));

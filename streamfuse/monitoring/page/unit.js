@@ -24,15 +24,15 @@ function loss({ role, sensitivity, std, extrapolated }) {
   return [element("strong", write(lost)), element("small", `± ${write(half)}`, extrapolated && ", extrapolated")];
 }
 
-function sensorTable({ sensors }) {
+function sensorTable({ sensors, window }) {
   const newest = Math.max(...sensors.map(({ last }) => last?.time ?? -Infinity));
   const row = (sensor, index) => {
     const { name, role, family, last, gain, noise } = sensor;
     const swatch = element("span.swatch");
     swatch.style.background = `var(--${sensorColour(index)})`;
-    const behind = last && newest - last.time >= 1 ? `${duration(newest - last.time)} before the newest` : "";
-    const when = last && element("small", moment(last.time));
-    if (behind) when.title = behind;
+    const behind = newest - last?.time > window && `${duration(newest - last.time)} before the newest`;
+    const when = last && element("small", behind || moment(last.time));
+    if (behind) when.title = moment(last.time);
     return [
       [swatch, element("strong", name), element("small", role, family && `, ${family}`)],
       loss(sensor),
@@ -45,9 +45,18 @@ function sensorTable({ sensors }) {
   return table(["Sensor", "Loss", "Exposure", "Noise", "Gain", "Last raw reading"], sensors.map(row));
 }
 
+const warning = (kind) => element("strong.warn", kind.replaceAll("_", " "));
+
+/** Above the charts, since an event may be the reason not to believe them. */
+function latestEvent([event]) {
+  if (!event) return [];
+  const { kind, sensor, message, time } = event;
+  const text = element("p", warning(kind), sensor && ` (${sensor})`, `: ${message}`);
+  return [text, element("p.note", `The latest event, at ${moment(time)} UTC`)];
+}
+
 function eventTable(events, about) {
-  const kind = (event) => element("strong.warn", event.kind.replaceAll("_", " "));
-  const row = (event) => [moment(event.time), kind(event), [event.message, element("small", about(event))]];
+  const row = (event) => [moment(event.time), warning(event.kind), [event.message, element("small", about(event))]];
   return table(["Time (UTC)", "Kind", "Message"], events.map(row));
 }
 
@@ -70,6 +79,7 @@ class UnitView {
     Object.assign(this, { shape, title, unit });
     for (const button of this.buttons) button.setAttribute("aria-pressed", button.value === this.range);
     fill(this.estimate, estimateSummary(unit, this.live));
+    fill(this.latest, latestEvent(unit.events));
     fill(this.sensors, sensorTable(unit));
     const events = unit.events.length ? eventTable(unit.events, ({ sensor }) => sensor) : element("p.note", "None.");
     fill(this.events, element("h2", "Latest events"), events);
@@ -108,10 +118,12 @@ class UnitView {
     const lacking = (heading, text) => element("section", element("h2", heading), element("p.note", text));
     this.estimate = element("section.estimate");
     this.sensors = element("section.sensors");
+    this.latest = element("section.latest");
     this.events = element("section.events");
     this.box.replaceChildren(element("div",
       element("div.heading", element("h1", title), this.buttons),
       element("div.row", this.estimate, this.sensors),
+      this.latest,
       drawn ? boxes(signal) : lacking("Fused estimate", "No reading has come since this process took the unit."),
       boxes(curves),
       wears && !curves.length && lacking("Degradation curve",
