@@ -41,6 +41,7 @@ def _is_worth_logging(record: logging.LogRecord) -> bool:
 
 
 _log = logging.getLogger("streamfuse.librdkafka")
+_log.setLevel(logging.DEBUG)  # its own settings `log_level` and `debug` decide
 _log.addFilter(_is_worth_logging)
 _log.addHandler(logging.NullHandler())  # commands other than `run` report the cause themselves
 

@@ -123,8 +123,7 @@ class Session:
                 self._monitor.transaction("aborted")
                 raise
         self._committed_at = time.monotonic()
-        self._monitor.transaction("committed")
-        self._monitor.observe(results)
+        self._vitals.committed(results)
         return True
 
     def _work(self) -> None:

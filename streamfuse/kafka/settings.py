@@ -31,6 +31,12 @@ def _merge(config: Config, defaults: Settings, fixed: Settings) -> Settings:
     return common | defaults | given | fixed
 
 
+def _session_ms(config: Config) -> int:
+    """How long a killed process keeps its work."""
+    session = int(config.kafka.get("session.timeout.ms", 10_000))
+    return min(session, int(config.kafka.get("max.poll.interval.ms", session)))
+
+
 def admin(config: Config, *, auto_create: bool = False) -> Settings:
     """For requests about topics and groups."""
     return _merge(config, {}, {"allow.auto.create.topics": auto_create})
@@ -61,6 +67,7 @@ def transactional(config: Config, timeout_ms: int = 20_000) -> Settings:
 def reader(config: Config, *, wait_ms: int = 100) -> Settings:
     """For partitions that are assigned by hand. A newly assigned one waits up to `wait_ms`."""
     defaults = {
+        "session.timeout.ms": _session_ms(config),  # unused, but checked against other settings
         "fetch.wait.max.ms": wait_ms,
         "fetch.queue.backoff.ms": 10,  # the default leaves a drained queue empty for a second
         "fetch.error.backoff.ms": 100,
@@ -81,8 +88,7 @@ def reader(config: Config, *, wait_ms: int = 100) -> Settings:
 
 def member(config: Config) -> Settings:
     """For the consumer that joins the group."""
-    session = int(config.kafka.get("session.timeout.ms", 10_000))
-    session = min(session, int(config.kafka.get("max.poll.interval.ms", session)))
+    session = _session_ms(config)
     defaults = {
         "session.timeout.ms": session,
         "heartbeat.interval.ms": session // 10,  # also how soon a rebalance is noticed

@@ -92,7 +92,8 @@ def _unseal(key: bytes, value: bytes) -> tuple[bytes, int] | None:
             f"up to {_FORMAT}: run the newer streamfuse that wrote it"
         )
     payload = value[_HEADER.size :]
-    return (payload, checksum) if zlib.crc32(payload, zlib.crc32(key)) == checksum else None
+    intact = version == _FORMAT and zlib.crc32(payload, zlib.crc32(key)) == checksum
+    return (payload, checksum) if intact else None
 
 
 class Store:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from streamfuse.kafka.cluster import Offsets
 from streamfuse.kafka.shard import Shard
 from streamfuse.monitoring import Monitor
+from streamfuse.results import Results
 
 _log = logging.getLogger(__name__)
 _STUCK_SECONDS = 120  # far longer than a leader's election or a pause takes
@@ -27,6 +28,11 @@ class Vitals:
             self._progress.clear()  # a restart would not help
         self._reason = reason
         self._monitor.set_ready(not reason, reason or "")
+
+    def committed(self, results: Results) -> None:
+        """Count a transaction, and show what it published."""
+        self._monitor.transaction("committed")
+        self._monitor.observe(results)
 
     def report(self, shards: Sequence[Shard], ends: Offsets, now: float) -> None:
         """Set the gauges, and fail liveness if a shard has messages to read and reads none."""

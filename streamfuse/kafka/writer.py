@@ -64,7 +64,7 @@ class Writer:
             self._flush()
             if offsets:
                 producer.send_offsets_to_transaction(list(offsets), proof(), PATIENCE)
-            self._retry(producer.commit_transaction, self._timeout, self._pulse)
+            self._conclude()
         except BaseException as error:
             with suppress(KafkaException):
                 producer.abort_transaction(_ABORT_SECONDS)
@@ -89,6 +89,9 @@ class Writer:
             self._pulse()
             if time.monotonic() > deadline:
                 raise Unavailable("Kafka took no more messages within transaction.timeout.ms")
+
+    def _conclude(self) -> None:
+        self._retry(self._producer.commit_transaction, self._timeout, self._pulse)
 
     def _retry(
         self, call: Callable[[float], None], seconds: float, pulse: Callable[[], None]

@@ -1,0 +1,234 @@
+"""Whatever fails, read_committed output is that of an undisturbed run."""
+
+import random
+import signal
+import time
+from pathlib import Path
+
+import pytest
+from confluent_kafka import TopicPartition
+
+from streamfuse.engine.engine import Engine
+from streamfuse.kafka import settings
+from streamfuse.kafka.clients import Unavailable
+from streamfuse.kafka.cluster import Cluster
+from streamfuse.kafka.ownership import Ownership
+from streamfuse.kafka.writer import Batch, Writer
+from tests.broker import free_ports
+from tests.kafka.crashing import AT_RANDOM, kill_once, trapped
+from tests.kafka.rig import in_steps, pair, record, units, until
+
+pytestmark = pytest.mark.xdist_group("kafka")
+
+
+def _keep_sending(rig, steps, condition, what):
+    def met():
+        if step := next(steps, None):
+            rig.stream(step)
+        return condition()
+
+    until(met, what)
+
+
+def test_sigkill_anywhere_loses_repeats_and_changes_nothing(rig):
+    rig.configure(pair("fleet", keyed=True)).create(3)
+    steps, chance = in_steps(record(20_000, units(3)), 60), random.Random(0)
+    for point in ("before the commit", AT_RANDOM, "restoring", "amid the messages"):
+        kill_once(rig, point, chance, lambda: rig.stream(next(steps)))
+    for _ in range(20):
+        rig.stream(next(steps))
+    rig.start()
+    rig.assert_undisturbed()
+
+
+def test_scaling_from_one_to_three_to_one_under_load_changes_nothing(rig):
+    rig.configure(pair("fleet", keyed=True)).create(6)
+    steps = in_steps(record(10_000, units(10)), 50)
+    first = rig.spawn()
+    _keep_sending(rig, steps, lambda: rig.rows("corrected"), "the first results")
+    daemons = [first, rig.spawn(), rig.spawn()]
+    _keep_sending(rig, steps, lambda: all(len(d.shards()) == 2 for d in daemons), "even shares")
+
+    def committed(daemon):
+        return 'transactions_total{outcome="committed"} 0.0' not in daemon.get("/metrics")[1]
+
+    _keep_sending(rig, steps, lambda: all(map(committed, daemons)), "each to commit")
+    for daemon in daemons[:2]:
+        daemon.child.terminate()
+    _keep_sending(rig, steps, lambda: len(daemons[2].shards()) == 6, "the last to take all")
+    assert [daemon.child.wait(30) for daemon in daemons[:2]] == [0, 0]
+    for _ in range(20):
+        rig.stream(next(steps))
+    rig.assert_undisturbed()
+
+
+@pytest.mark.parametrize("point", ["before a transaction", "before the commit"])
+def test_a_frozen_process_that_wakes_after_its_work_has_moved_adds_nothing(rig, point):
+    rig.configure(pair()).create()
+    steps = in_steps(record(3000), 20)
+    frozen = rig.spawn(trapped(point, 3, signal.SIGSTOP))
+    state = Path(f"/proc/{frozen.child.pid}/stat")
+    _keep_sending(rig, steps, lambda: ") T " in state.read_text(), "the freeze")
+    successor = rig.start()
+    _keep_sending(
+        rig, steps, lambda: successor.metric("transactions_total", outcome="committed"), "a commit"
+    )
+    frozen.child.send_signal(signal.SIGCONT)
+    aborted = 'transactions_total{outcome="aborted"} 1.0'
+    _keep_sending(rig, steps, lambda: aborted in frozen.get("/metrics")[1], "its abort")
+    for step in steps:
+        rig.stream(step)
+    until(frozen.ready, "it to join again")
+    rig.assert_undisturbed()
+
+
+def test_the_broker_refuses_a_commit_from_an_earlier_generation(rig):
+    rig.configure(pair()).create()
+    rig.create_topic(rig.topic("state"))
+    rig.create_topic(rig.topic("fused"))
+    offsets = [TopicPartition(rig.topic("probe.a"), 0, 0)]
+    with Cluster(rig.config) as cluster, Ownership(cluster, rig.topic("state")) as first:
+        writer = Writer(cluster, settings.transactional(rig.config))
+        stale = first.proof(until(first.tokens, "the token"))
+        writer.commit([Batch(rig.topic("fused"), None, [b"1"])], offsets, lambda: stale)
+        with Ownership(cluster, rig.topic("state")) as second:
+            until(lambda: second.tokens() is not None, "a rebalance")
+            with pytest.raises(Unavailable, match="generation"):
+                writer.commit([Batch(rig.topic("fused"), None, [b"2"])], offsets, lambda: stale)
+    assert rig.all_rows("fused") == [1]
+
+
+@pytest.mark.parametrize("committed", [False, True])
+def test_after_a_failed_commit_memory_follows_the_broker(rig, monkeypatch, committed):
+    conclude, calls = Writer._conclude, []
+
+    def failing(self):
+        calls.append(None)
+        fails = len(calls) in (2, 4)
+        if committed or not fails:
+            conclude(self)
+        if fails:
+            raise Unavailable("the answer was lost")
+
+    monkeypatch.setattr(Writer, "_conclude", failing)
+    rig.configure(pair()).create()
+    daemon, steps = rig.start(), in_steps(record(3000), 20)
+    _keep_sending(rig, steps, lambda: len(calls) > 4, "the failures")
+    for step in steps:
+        rig.stream(step)
+    rig.assert_undisturbed()
+    assert daemon.metric("transactions_total", outcome="aborted") == 2
+
+
+def test_a_stall_of_three_poll_intervals_starts_no_rebalance(rig, monkeypatch):
+    advance, stalls = Engine.advance, [None]
+    rig.configure(pair(), kafka={"max.poll.interval.ms": 2000, "session.timeout.ms": 2000})
+    rig.create().send(record(2000))
+    expected = rig.expected()
+
+    def slow(self, *arguments):
+        if self.units and stalls:
+            stalls.pop()
+            time.sleep(6)
+        return advance(self, *arguments)
+
+    monkeypatch.setattr(Engine, "advance", slow)
+    daemon = rig.start()
+    rig.assert_undisturbed(expected)
+    assert not stalls
+    assert daemon.metric("restore_duration_seconds_count") == 1
+    assert daemon.metric("transactions_total", outcome="aborted") == 0
+
+
+def test_with_a_queue_of_ten_and_a_stalled_broker_every_result_arrives(
+    rig, own_broker, monkeypatch
+):
+    flush, flushes = Writer._flush, []
+
+    def stalling(self):
+        flushes.append(None)
+        if len(flushes) == 3:
+            own_broker.send_signal(signal.SIGSTOP)
+        flush(self)
+
+    monkeypatch.setattr(Writer, "_flush", stalling)
+    rig.configure(pair(), kafka={"queue.buffering.max.messages": 10}).create().send(record(1500))
+    rig.start()
+    try:
+        until(lambda: len(flushes) >= 3, "a full queue")
+        time.sleep(2)
+    finally:
+        own_broker.send_signal(signal.SIGCONT)
+    rig.assert_undisturbed()
+    assert len(flushes) > 100
+
+
+def test_a_broker_that_is_killed_and_restarted_changes_nothing(rig, own_broker):
+    rig.configure(pair()).create()
+    steps = in_steps(record(3000), 20)
+    daemon = rig.spawn()
+    _keep_sending(rig, steps, lambda: rig.rows("curve"), "a curve")
+    own_broker.kill()
+    try:
+        late = rig.spawn()  # starts while the broker is down
+        for each in (daemon, late):
+            until(lambda each=each: each.get("/readyz")[0] == 503, "not ready")
+            assert each.get("/healthz")[0] == 200
+    finally:
+        own_broker.start()
+    for step in steps:
+        rig.stream(step)
+    until(lambda: daemon.ready() and late.ready(), "readiness")
+    rig.assert_undisturbed()
+
+
+def test_after_a_restart_a_lagging_main_drains_past_a_backup_at_its_end(rig):
+    rig.configure(pair()).create()
+    readings = record(1500)
+    rig.stream(readings[:800])
+    rig.start()
+    rig.assert_undisturbed()
+    rig.stream([each for each in readings[800:] if each.sensor == "a"])
+    rig.start()
+    rig.assert_undisturbed()
+
+
+def test_expired_offsets_raise_an_event_that_says_what_was_missed(rig):
+    rig.configure(pair()).create()
+    readings, topic = record(2000), rig.topic("probe.a")
+    rig.send(readings[:1040])
+    rig.start()
+    rig.assert_undisturbed()
+    rig.send(readings[1040:])
+    for future in rig.admin.delete_records([TopicPartition(topic, 0, 1300)]).values():
+        future.result()
+    rig.start()
+    until(lambda: len(rig.rows("corrected")) > 1700, "the readings after the gap")
+    rig.stop()
+    (event,) = until(lambda: rig.events("offsets_expired"), "the event")
+    assert f"offsets 1000 to 1299 of {topic}[0]" in event["message"]
+
+
+@pytest.mark.parametrize(
+    ("point", "number"),
+    [
+        ("restoring", signal.SIGTERM),
+        ("osqp:OSQP:solve", signal.SIGINT),
+        ("before the commit", signal.SIGTERM),
+    ],
+)
+def test_a_signal_stops_the_daemon_cleanly(rig, point, number):
+    rig.configure(pair()).create().send(record(1500))
+    daemon = rig.spawn(trapped(point, 1, number))
+    assert daemon.child.wait(60) == 0, daemon.log
+    assert '"Stopped"' in daemon.log
+    assert "Traceback" not in daemon.log
+    rig.start()
+    rig.assert_undisturbed()
+
+
+def test_sigterm_stops_a_daemon_that_has_never_reached_its_broker(rig):
+    rig.configure(pair(), kafka={"bootstrap.servers": f"127.0.0.1:{free_ports(1)[0]}"})
+    daemon = rig.spawn()
+    until(lambda: daemon.get("/readyz")[0] == 503, "not ready")
+    daemon.stop()

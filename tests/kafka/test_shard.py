@@ -1,0 +1,120 @@
+"""Cuts, backpressure and stalls, without a broker."""
+
+import json
+
+from confluent_kafka import Message
+from hypothesis import given
+from hypothesis import strategies as st
+
+from streamfuse.config.service import Config
+from streamfuse.engine.engine import Engine
+from streamfuse.kafka import inbox, shard
+from streamfuse.kafka.cluster import Partition
+from streamfuse.kafka.inbox import Inbox
+from streamfuse.kafka.shard import Place, Shard
+from streamfuse.kafka.store import Cursor, Store
+from streamfuse.kafka.vitals import Vitals
+from streamfuse.monitoring import Monitor
+from tests.kafka.rig import START, pair
+
+A, B = Partition("probe.a", 0), Partition("probe.b", 0)
+CONFIG = Config.model_validate({"instruments": [pair()]})
+
+
+def _messages(source, offsets):
+    """One a minute."""
+    values = (json.dumps({"time": START + 60 * n, "value": 100 + n % 3}).encode() for n in offsets)
+    return [Message(*source, n, value=value) for n, value in zip(offsets, values, strict=True)]
+
+
+def _shard(monitor):
+    (instrument,) = CONFIG.instruments
+    cursors, store = [Cursor(*A, 0), Cursor(*B, 0)], Store(("probe", 0), 1000)
+    return Shard(
+        Place(instrument, 0, 0, 0), Engine(instrument), store, cursors, [A, B], {}, monitor
+    )
+
+
+def _work(one):
+    while one.step(lambda *_: {}, wake=False):
+        pass
+    return sum(len(table.time) for table in one.results.corrected)
+
+
+@given(st.sets(st.integers(0, 60)), st.lists(st.tuples(st.booleans(), st.integers(0, 20))))
+def test_each_message_is_given_once_in_order_and_only_below_the_cut(present, moves):
+    box, log, given_, cut, fetched = Inbox({A: 0}), _messages(A, sorted(present)), [], 0, 0
+    queue = box.queues[A]
+    for cuts, size in [*moves, (True, 61), (False, 2000)]:
+        if cuts:
+            box.cut({A: (cut := cut + size)})
+        else:  # fetches overlap, as after a pause
+            start, fetched = fetched - 3, fetched + size
+            queue.receive([m for m in log if start <= m.offset() < fetched], fetched)
+        given_ += [message.offset() for message in queue.peek()]
+        queue.remove(queue.peek())
+        assert given_ == [n for n in sorted(present) if n < min(cut, fetched)]
+        assert box.behind() == ([A] if fetched < cut else [])
+    assert not box.holds_messages()
+
+
+@given(st.lists(st.integers(0, 10 * inbox.AHEAD), min_size=4, max_size=4))
+def test_some_awaited_source_is_always_wanted(numbers):
+    box = Inbox({A: 0, B: 0})
+    box.cut({A: 1, B: 1})
+    buffered, blocking = ({str(A): a, str(B): b} for a, b in (numbers[:2], numbers[2:]))
+    awaited = {source for source in (A, B) if blocking[str(source)]} or {A, B}
+    assert awaited & set(box.wanted(buffered, blocking))
+
+
+def test_a_source_far_ahead_of_an_awaited_one_is_not_wanted():
+    box = Inbox({A: 0, B: 0})
+    box.cut({A: 1, B: 1})
+    assert box.wanted({str(B): inbox.AHEAD + 1}, {str(A): 1}) == [A]
+
+
+def test_a_source_that_is_behind_holds_windows_open_until_its_marker_is_passed():
+    one = _shard(Monitor(CONFIG))
+    one.inbox.cut({A: 100, B: 1})
+    one.inbox.queues[A].receive(_messages(A, range(100)), 100)
+    assert _work(one) == 0
+    one.inbox.queues[B].receive([], 1)
+    one.step(lambda *_: {}, wake=False)
+    assert _work(one) >= 80
+
+
+def test_a_full_buffer_is_released_with_an_event(monkeypatch):
+    monkeypatch.setattr(shard, "MOST_BUFFERED", 50)
+    one = _shard(Monitor(CONFIG))
+    one.inbox.cut({A: 100, B: 1})
+    one.inbox.queues[A].receive(_messages(A, range(100)), 100)
+    _work(one)
+    one.step(lambda *_: {}, wake=True)
+    assert _work(one) >= 80
+    (event,) = [event for event in one.results.events if event.kind == "buffer_full"]
+    assert str(B) in event.message
+
+
+def test_a_topic_that_has_shrunk_is_read_again_with_an_event():
+    one = _shard(Monitor(CONFIG))
+    one.inbox.restart(A, 500)
+    one.skip(A, 0, 500)
+    assert not one.results
+    one.skip(A, 0, 20)
+    assert one.inbox.queues[A].position == 0
+    assert "created anew" in one.results.events[0].message
+
+
+def test_lag_without_progress_fails_liveness_until_it_moves():
+    monitor = Monitor(CONFIG)
+    one, vitals, ends = _shard(monitor), Vitals(monitor), {A: 0, B: 0}
+    for now in (0, 1000):
+        vitals.report([one], ends, now)
+    one.inbox.cut(ends := {A: 10, B: 0})
+    vitals.report([one], ends, 1001)
+    assert monitor.health.why_not_live() is None
+    vitals.report([one], ends, 1200)
+    assert "probe.a[0]: lag without progress" in monitor.health.why_not_live()
+    one.inbox.queues[A].receive([], 5)
+    vitals.report([one], ends, 1201)
+    assert monitor.health.why_not_live() is None

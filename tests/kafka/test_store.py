@@ -1,0 +1,84 @@
+"""The records of the state topic, and the state file."""
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from streamfuse.errors import StateError
+from streamfuse.kafka.archive import read_archive, write_archive
+from streamfuse.kafka.store import Cursor, Store, by_shard
+
+NAME = ("probe", 0)
+CURSORS = [Cursor("probe.a", 0, 7, {"time": {"unit": "ms"}})]
+_parts = st.dictionaries(st.sampled_from(["open", "learnt"]), st.binary(max_size=40), min_size=1)
+_snapshots = st.dictionaries(st.sampled_from(["", 'a","b', "é\n"]), _parts)
+
+
+def _load(log):
+    return Store(NAME, 8).load(by_shard(log).get(NAME, {}))
+
+
+@given(st.lists(st.tuples(_snapshots, st.booleans()), min_size=1))
+def test_any_series_of_changes_and_restarts_loads_as_their_sum(steps):
+    store, log, whole = Store(NAME, 8), [], {}
+    for changed, restart in steps:
+        if restart:
+            store = Store(NAME, 8)
+            store.load(by_shard(log).get(NAME, {}))
+        log += store.write(changed, CURSORS)
+        for unit, parts in changed.items():
+            whole[unit] = whole.get(unit, {}) | parts
+    stored = _load(log)
+    assert (stored.snapshot, stored.cursors) == (whole, CURSORS)
+    assert not stored.incomplete
+    assert not stored.corrupt_units
+
+
+def test_any_record_that_is_altered_lost_or_stale_is_found_out():
+    store = Store(NAME, 8)
+    old = dict(store.write({"u": {"open": bytes(range(20))}}, []))
+    log = store.write({"u": {"open": bytes(range(1, 21))}}, CURSORS)
+    for key, value in log:
+        flipped = [
+            value[:at] + bytes([value[at] ^ 1]) + value[at + 1 :] for at in range(len(value))
+        ]
+        for wrong in (None, b"", old[key], *flipped):
+            stored = _load([*log, (key, wrong)])
+            assert stored.incomplete or stored.corrupt_units
+
+
+def test_keys_that_are_not_ours_are_passed_over():
+    log = Store(NAME, 8).write({"u": {"open": b"1"}}, CURSORS)
+    foreign = [(key, b"?") for key in (b"", b"\xff", b"[1]", b'["probe", 0]', b'["\xff",0]')]
+    assert _load(log + foreign) == _load(log)
+
+
+def test_records_of_format_1_stay_readable():
+    log = [
+        (b'["probe",0,"u","open",0]', b"SF\x01\xdc\xd8\xb6\xcf01234567"),
+        (b'["probe",0,"u","open",1]', b"SF\x01j':\xf989"),
+        (
+            b'["probe",0]',
+            b'SF\x01\xa64\xd9\x0e{"cursors":[{"topic":"probe.a","partition":0,"offset":7'
+            b',"settled":{"time":{"unit":"ms"}}}],"digest":5486145992}',
+        ),
+    ]
+    stored = _load(log)
+    assert (stored.snapshot, stored.cursors) == ({"u": {"open": b"0123456789"}}, CURSORS)
+    assert not stored.incomplete
+
+
+def test_a_state_file_round_trips_and_any_damage_is_named(tmp_path):
+    path, snapshots = tmp_path / "state", {"probe": {"": {"open": b"\x00\xff"}}}
+    write_archive(path, snapshots)
+    assert read_archive(path) == snapshots
+    whole = path.read_bytes()
+    for content, cause in (
+        (whole[:-1], "corrupt"),
+        (whole[:-1] + b"?", "corrupt"),
+        (whole[:16] + b"\x02" + whole[17:], "newer format"),
+        (b"time,value\n", "not a state file"),
+    ):
+        path.write_bytes(content)
+        with pytest.raises(StateError, match=cause):
+            read_archive(path)
