@@ -3,9 +3,11 @@
 import logging
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from itertools import count
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Literal
 
 from tqdm import tqdm
@@ -30,7 +32,7 @@ class Replay:
         self, config: Config, out: Path, format: Literal["csv", "parquet"], *, hindsight: bool
     ) -> None:
         self._instruments, self._out, self._hindsight = config.instruments, out, hindsight
-        self._writer = ResultWriter(out, config.instruments, format)
+        self._format: Literal["csv", "parquet"] = format
         self._report = Report(config.instruments, hindsight)
         self._log = RejectionLog()
         self._tally: Counter[str] = Counter()
@@ -43,7 +45,7 @@ class Replay:
             self._instruments, files, True, lambda one: self._take(Results(rejected=[one]))
         )
         snapshots: dict[str, Snapshot] = {}
-        with self._writer, record:
+        with self._staged() as self._writer, record:
             for instrument in filter(record.count, self._instruments):
                 for results in replay(
                     instrument,
@@ -61,6 +63,16 @@ class Replay:
         if state:
             write_archive(state, snapshots)
         return 0
+
+    @contextmanager
+    def _staged(self) -> Iterator[ResultWriter]:
+        """Earlier results are replaced only by whole ones."""
+        self._out.mkdir(parents=True, exist_ok=True)
+        with TemporaryDirectory(prefix=".partial-", dir=self._out) as staging:
+            with ResultWriter(Path(staging), self._instruments, self._format) as writer:
+                yield writer
+            for path in Path(staging).iterdir():
+                path.replace(self._out / path.name)
 
     def _take(self, results: Results) -> None:
         self._writer.write(results)

@@ -44,7 +44,7 @@ class Fusion(Section):
     """How corrected readings become one estimate."""
 
     engine: Literal["svgp", "kalman"] = "svgp"
-    timescales: list[Duration] = []
+    timescales: list[Duration] = Field(default=[])
     """Coarser views beside the window's own, each a multiple of the window."""
     max_gap: Annotated[int, Field(ge=0, le=100_000)] = 10_000
     """The longest gap that is bridged with estimates, in windows."""

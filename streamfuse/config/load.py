@@ -4,7 +4,7 @@ import os
 import re
 from difflib import get_close_matches
 from pathlib import Path
-from typing import Any, Literal, get_args, get_origin
+from typing import Any, Literal, TypeVar, get_args, get_origin
 
 import yaml
 from pydantic import BaseModel, ValidationError
@@ -18,6 +18,7 @@ _LARGEST_FILE = 16 << 20  # bytes; a thousand instruments take well under one MB
 _MOST_NODES = 1_000_000  # aliases can make a small file expand without end
 _VARIABLE = re.compile(r"\$(\$?)\{([A-Za-z_]\w*)\}")
 _QUOTED = re.compile(r"""(,? but (found|got))? ('.{3,}'|".{3,}")""")
+_Model = TypeVar("_Model", bound=BaseModel)
 Place = tuple[str | int, ...]
 
 
@@ -53,17 +54,24 @@ def load_config(path: Path) -> Config:
         document = _parse(path)
         if not isinstance(document, dict):
             raise ConfigError("expected settings, with at least `instruments:`")
-        return Config.model_validate(_Tidier().tidy(document, Config, ()))
+        return validate(Config, document)
     except OSError as error:
         problem = f"cannot read the configuration: {error.strerror}"
     except RecursionError:
         problem = "it is nested too deeply, or an alias contains itself"
-    except ValidationError as error:
-        problems = dict(reversed([_explain(details) for details in error.errors()]))
-        problem = "\n  ".join(": ".join(filter(None, pair)) for pair in reversed(problems.items()))
     except ConfigError as error:
         problem = str(error)
     raise ConfigError(f"{path}: {problem}")
+
+
+def validate(model: type[_Model], settings: dict[str, Any]) -> _Model:
+    """Settings as a section of the configuration. Raises ConfigError, naming each bad one."""
+    try:
+        return model.model_validate(_Tidier().tidy(settings, model, ()))
+    except ValidationError as error:
+        problems = dict(reversed([_explain(details) for details in error.errors()]))
+        lines = (": ".join(filter(None, pair)) for pair in reversed(problems.items()))
+        raise ConfigError("\n  ".join(lines)) from None
 
 
 def _parse(path: Path) -> object:

@@ -6,6 +6,7 @@ weights of these features, known up to one amplitude.
 """
 
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -33,26 +34,40 @@ GRID: Floats = np.concatenate(
 )
 
 _LIVES = 2.0 ** np.arange(1, -11, -1)
-_STEP = 1 / 30  # the spacing and width of the steps
-_CENTRES = np.arange(_STEP / 2, 1.3, _STEP)
-_DECAYS = np.column_stack((GRID, -np.expm1(-GRID[:, None] / _LIVES) * np.maximum(_LIVES, 1)))
-_STEPS = ndtr((GRID[:, None] - _CENTRES) / (0.9 * _STEP)) - ndtr(-_CENTRES / (0.9 * _STEP))
+_DECAYS = np.column_stack(
+    (GRID, GRID**0.5, -np.expm1(-GRID[:, None] / _LIVES) * np.maximum(_LIVES, 1))
+)
 _RISE_LIVES = np.array([1 / 2, 1 / 4, 1 / 8, 1 / 16])  # as shares of `monotone_after`
 
-# The shortest life among the decays; the slope's scatter beside them, and its length.
+_STEP = 1 / 42  # the spacing of the steps, in warped exposure
+_CENTRES = np.arange(_STEP / 2, 1.2, _STEP)
+_STEPS = ndtr((warp(GRID)[:, None] - _CENTRES) / (0.9 * _STEP)) - ndtr(-_CENTRES / (0.9 * _STEP))
+_WIDTHS = np.gradient(np.interp(_CENTRES, warp(GRID), GRID))  # in exposure
+
+
+class _Shape(NamedTuple):
+    shortest: float  # life among the decays
+    scatter: float = 0  # of the slope beside them
+    length: float = 1  # over which that scatter is correlated, in warped exposure
+    early: float = 0  # the power by which it grows towards no exposure
+    diffusion: bool = False  # adds wear as the root of exposure, as a growing film causes
+    odds: float = 1  # low for the shapes that could pass for a difference in gain
+
+
 _SHAPES = (
-    (1 / 2, 0, 0),
-    (1 / 4, 0, 0),
-    (1 / 16, 0, 0),
-    (1 / 1024, 0, 0),
-    (1 / 4, 0.3, 0.15),
-    (1 / 4, 0.3, 0.04),
-    (1 / 4, 5, 0.12),
-    (1 / 4, 5, 0.06),
-    (1 / 4, 5, 0.03),
-    (1 / 128, 0.3, 0.08),
-    (1 / 128, 3, 0.03),
+    _Shape(1 / 2),
+    _Shape(1 / 4),
+    _Shape(1 / 16, odds=0.3),
+    _Shape(1 / 2, diffusion=True, odds=0.03),
+    _Shape(1 / 1024, odds=0.003),
+    _Shape(1 / 4, 0.3, 0.1),
+    _Shape(1 / 4, 0.3, 0.03),
+    _Shape(1 / 4, 5, 0.09),
+    _Shape(1 / 4, 5, 0.045),
+    _Shape(1 / 4, 5, 0.02),
+    _Shape(1 / 16, 0.3, 0.03, 0.4, odds=0.1),
 )
+LOG_ODDS = np.log([shape.odds for shape in _SHAPES])
 
 
 def features(rise: float) -> Floats:
@@ -66,26 +81,32 @@ def features(rise: float) -> Floats:
 def shapes(rises: bool) -> list[Floats]:
     """For each shape, a root of the prior covariance of the features' weights."""
     roots = []
-    for shortest, scatter, length in _SHAPES:
+    for shortest, scatter, length, early, diffusion, _ in _SHAPES:
         # Faster decays take a smaller share of the loss.
-        decays = np.concatenate(([1], (_LIVES >= shortest) * np.minimum(_LIVES * 4, 1) ** 0.5))
+        decays = (shortest <= _LIVES) * np.minimum(_LIVES * 4, 1) ** 0.5
+        decays = np.concatenate(([1, diffusion], decays))
         slopes = np.zeros((len(_CENTRES), 0))
         if scatter:
             near = np.exp(-0.5 * ((_CENTRES[:, None] - _CENTRES) / length) ** 2)
             sizes, modes = np.linalg.eigh(near)
-            kept = sizes > 1e-4 * sizes[-1]
-            slopes = scatter * _STEP * modes[:, kept] * np.sqrt(sizes[kept])
+            kept = sizes > 1e-3 * sizes[-1]
+            heights = scatter * _WIDTHS * np.minimum(np.cumsum(_WIDTHS), 1) ** -early
+            slopes = heights[:, None] * modes[:, kept] * np.sqrt(sizes[kept])
         blocks = [np.diag(decays)[:, decays > 0], slopes]
         blocks += [0.3 * np.eye(len(_RISE_LIVES))] if rises else []
         roots.append(block_diag(*blocks))
     return roots
 
 
-def ramps() -> Floats:
-    """Features for a curve with no smoothness: one ramp between each two knots."""
+def ramps(like: Floats) -> Floats:
+    """Features for a curve with no smoothness: one ramp between each two knots.
+
+    Each may be several times as high as the curve `like` has it. That binds only before the
+    first pairs, where any drop at all would leave the ratios as they are.
+    """
     knots = GRID[COARSE]
-    table: Floats = np.clip((GRID[:, None] - knots[:-1]) / np.diff(knots), 0, 1)
-    return table
+    heights = np.abs(np.diff(like[COARSE])) + np.abs(like[COARSE]).max() * np.diff(knots)
+    return np.asarray(3 * heights * np.clip((GRID[:, None] - knots[:-1]) / np.diff(knots), 0, 1))
 
 
 def interpolation(shares: Floats) -> csr_array:

@@ -8,6 +8,15 @@ from streamfuse.degradation.basis import GRID
 from streamfuse.readings import Floats
 
 
+class Anchor(msgspec.Struct):
+    """The backup's log correction at one exposure, as it was when it was settled."""
+
+    exposure: float
+    level: float
+    variance: float
+    precision: float  # of all pairs at the time
+
+
 class Curve(msgspec.Struct):
     """Exposures are `span` times the grid; past its end the curve stays level."""
 
@@ -17,6 +26,7 @@ class Curve(msgspec.Struct):
     stds: NDArray[np.float32]  # of the table plus the log gain: the main's row, then the partners'
     misfit: float  # the ratios' variance over what their noise explains
     known: bool  # False if the exposures are too alike to tell wear from a change in the signal
+    anchor: Anchor | None
     duals: Floats  # OSQP's, for the next warm start
     changes: list[float]  # the largest change of the table in each pass of the loop
     iterations: int  # of OSQP
@@ -27,4 +37,5 @@ class Curve(msgspec.Struct):
 
     def std(self, exposure: Floats, row: int = 0) -> Floats:
         """The standard error of the log of one sensor's correction."""
-        return np.interp(exposure / self.span, GRID, self.stds[min(row, len(self.stds) - 1)])
+        stds = self.stds[min(row, len(self.stds) - 1)]
+        return np.asarray(np.interp(exposure / self.span, GRID, stds))

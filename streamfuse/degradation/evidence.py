@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import cho_solve, cholesky, solve_triangular
 from scipy.sparse import csr_array
-from scipy.special import logsumexp
+from scipy.special import log_ndtr, logsumexp
 
 from streamfuse.degradation import basis
 from streamfuse.readings import Floats, Ints
@@ -20,6 +20,7 @@ _AMPLITUDES = np.concatenate(([1e-9], np.geomspace(3e-6, 1, 23)))
 # Twins' gains are equal, nearly equal, or a few percent apart; and the prior odds of each.
 _GAIN_SPREADS, _GAIN_ODDS = np.array([1e-9, 1e-3, 3e-2]), np.array([0.8, 0.1, 0.1])
 _UNRELATED = 10.0  # the spread of an independent sensor's log gain
+_CHECKED = np.array([0, 0.001, 0.004, 0.016, 0.06, 0.25])  # exposure shares, where gains mislead
 _DRAWS = 8  # priors that the uncertainty is averaged over
 _TRUST = 16  # with fewer bins than this, their stated precision outweighs their scatter
 
@@ -33,6 +34,7 @@ class Pairs:
     ratio: Floats
     precision: Floats
     group: Ints  # which partner each bin belongs to
+    alike: bool  # the exposures are so close that the ratio is almost blind to wear
     spreads: Floats  # by partner: 0 for a stated gain, NaN for a twin's, inf for an unrelated one
 
 
@@ -57,7 +59,9 @@ def weigh(pairs: Pairs, rise: float) -> Evidence:
     gram, size = design.T @ design, table.shape[1]
     spreads = np.where(np.isnan(pairs.spreads), _GAIN_SPREADS[:, None], pairs.spreads)
     spreads = np.clip(spreads, _GAIN_SPREADS[0], _UNRELATED)
-    scores, misfits = _scores(gram, roots, spreads, len(pairs.ratio))
+    checked = basis.GRID.searchsorted(np.maximum(_CHECKED, min(rise, 1)))
+    rises = np.diff(table[checked], axis=0)
+    scores, misfits = _scores(gram, roots, spreads, rises, len(pairs.ratio))
 
     def fit(choice: int) -> Evidence:
         shape, amplitude, tie = np.unravel_index(choice, scores.shape)
@@ -79,7 +83,7 @@ def weigh(pairs: Pairs, rise: float) -> Evidence:
     odds = np.exp(scores - scores.max()).ravel()
     quantiles = (np.arange(_DRAWS) + 0.5) / _DRAWS * odds.sum()
     drawn = np.cumsum(odds).searchsorted(quantiles).tolist()
-    fits = {choice: fit(choice) for choice in {*drawn, int(odds.argmax())}}
+    fits = {choice: fit(choice) for choice in sorted(set(drawn))}
 
     def error(about: Evidence) -> Floats:
         def total(of: Evidence) -> Floats:
@@ -88,33 +92,54 @@ def weigh(pairs: Pairs, rise: float) -> Evidence:
         errors = [fits[d].variance + (total(fits[d]) - total(about)) ** 2 for d in drawn]
         return np.asarray(np.maximum(np.mean(errors, axis=0), 0))
 
-    best = fits[int(odds.argmax())]
+    # The likeliest prior can be an outlier among its near equals: take the most central one.
+    centre = np.mean([fits[choice].curve[basis.COARSE] for choice in drawn], axis=0)
+    best = min(fits.values(), key=lambda each: np.square(each.curve[basis.COARSE] - centre).sum())
     flat = scores[0, 0]
     worn = bool(logsumexp(scores) - np.log(scores[..., 0].size) > logsumexp(flat) + 1)
+    if pairs.alike and best.curve[basis.PAIRED] ** 2 < 9 * error(best)[0, basis.PAIRED]:
+        worn = False
     if not worn:
         best = fit(int(flat.argmax()))
+    if pairs.alike and not worn:  # no sign of wear is no sign of health: allow for heavy wear
+        heavy = int(np.ravel_multi_index((0, _AMPLITUDES.searchsorted(0.3), 0), scores.shape))
+        fits, drawn = {heavy: fit(heavy)}, [heavy]
     return replace(best, variance=error(best), worn=worn)
 
 
-def _scores(gram: Floats, roots: list[Floats], spreads: Floats, bins: int) -> tuple[Floats, Floats]:
-    """The log posterior odds and the misfit of each shape, amplitude and tie between gains."""
-    size = len(roots[0])
-    remaining, volume = [], []
+def _scores(
+    gram: Floats, roots: list[Floats], spreads: Floats, rises: Floats, bins: int
+) -> tuple[Floats, Floats]:
+    """The log posterior odds and the misfit of each shape, amplitude and tie between gains.
+
+    `rises` takes the features' weights to changes of the curve that may not be positive.
+    """
+    size, partners = len(roots[0]), spreads.shape[1]
+    by_shape = []
     for root in roots:
         sizes, modes = np.linalg.eigh(root.T @ gram[:size, :size] @ root)
         growth = 1 + _AMPLITUDES[:, None] ** 2 * np.maximum(sizes, 1e-15 * sizes[-1])
-        along = modes.T @ (root.T @ gram[:size, size:])
-        shrunk = along.T * (_AMPLITUDES[:, None] ** 2 / growth)[:, None, :]
-        remaining.append(gram[size:, size:] - shrunk @ along)
-        volume.append(np.log(growth).sum(1))
-    # What the curve leaves of the gains' columns and of the ratio, by shape, amplitude and tie.
-    left = np.array(remaining)[:, :, None]
-    gains = left[..., :-1, :-1] * spreads[:, :, None] * spreads[:, None, :]
-    gains = gains + np.eye(spreads.shape[1])
-    pull = left[..., :-1, -1] * spreads
-    explained = (pull * np.linalg.solve(gains, pull[..., None])[..., 0]).sum(-1)
-    squares = np.maximum(left[..., -1, -1] - explained, 0) + 1e-12 * gram[-1, -1]
+        probes = np.vstack((gram[size:, :size], rises)) @ (root @ modes)
+        products = (probes * (_AMPLITUDES[:, None] ** 2 / growth)[:, None, :]) @ probes.T
+        by_shape.append((products, np.log(growth).sum(1)))
+    products, volumes = (np.array(each)[:, :, None] for each in zip(*by_shape, strict=True))
+    data = slice(0, partners + 1)
+
+    # What the curve leaves of the gains' columns and of the ratio decides the gains.
+    left = gram[size:, size:] - products[..., data, data]
+    gains = left[..., :-1, :-1] * spreads[:, :, None] * spreads[:, None, :] + np.eye(partners)
+    covariance = np.linalg.inv(gains) * spreads[:, :, None] * spreads[:, None, :]
+    logs = covariance @ left[..., :-1, -1:]
+    squares = left[..., -1, -1] - (left[..., -1:, :-1] @ logs)[..., 0, 0]
     pseudo = max(_TRUST - bins, 1e-6)
-    misfits = (squares + pseudo) / (bins + pseudo)
-    volumes = np.array(volume)[:, :, None] + np.linalg.slogdet(gains)[1]
-    return np.log(_GAIN_ODDS) - 0.5 * (volumes + (bins + pseudo) * np.log(misfits)), misfits
+    misfits = (np.maximum(squares, 0) + 1e-12 * gram[-1, -1] + pseudo) / (bins + pseudo)
+    volumes = volumes + np.linalg.slogdet(gains)[1]
+    scores = -0.5 * (volumes + (bins + pseudo) * np.log(misfits))
+
+    # A prior that explains the data by a rise is no explanation: the solver would forbid it.
+    by_gain, by_ratio = np.split(products[..., partners + 1 :, data], [partners], axis=-1)
+    spread = np.diagonal(products, axis1=-2, axis2=-1)[..., partners + 1 :]
+    spread = spread + ((by_gain @ covariance) * by_gain).sum(-1)
+    worst = ((by_ratio - by_gain @ logs)[..., 0] / np.sqrt(np.abs(spread) + 1e-40)).max(-1)
+    scores += np.log(2) + log_ndtr(-np.maximum(worst / np.sqrt(misfits), 0))
+    return scores + basis.LOG_ODDS[:, None, None] + np.log(_GAIN_ODDS), misfits

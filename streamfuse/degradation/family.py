@@ -107,10 +107,14 @@ class Family(msgspec.Struct):
             return sum(len(history.bins) for history in self.histories.values()) >= _ENOUGH
         if self.blocks >= _PERIOD or len(self.histories) > len(self.curve.log_gains):
             return True
-        std = float(self.curve.std(np.array(self.reach)))
+        std, settled = self.curve.std(np.array([self.reach, self.curve.span])).tolist()
         shift = std * abs(self.surprise) / (1 + std**2 * self.news)  # in standard errors
-        startling = self.surprise**2 > 16 * self.news
-        return self.reach > _GROWTH * self.curve.span or shift > _WORTHWHILE or startling
+        return (
+            self.reach > _GROWTH * self.curve.span
+            or shift > _WORTHWHILE
+            or self.surprise**2 > 9 * self.news  # three standard errors off the curve
+            or (std**2 - settled**2) * self.news > 3  # they beat the extrapolation
+        )
 
     def refitted(self, curve: Curve | None) -> None:
         """Start the next period with a new curve, or with the last good one."""

@@ -89,7 +89,7 @@ class Monotone:
         if not worst < _VIOLATION + 1e-6 * np.abs(weights).max():
             raise FitError(f"OSQP ended as {result.info.status!r} with an error of {worst:.2g}")
         self.duals = np.array(result.y)
-        return self.features @ weights
+        return np.asarray(self.features @ weights)
 
 
 def _constraints(features: Floats, rise: float, like: Floats | None) -> tuple[Floats, Floats]:

@@ -38,7 +38,7 @@ class Pairing(msgspec.Struct):
                 return np.empty(0, RUN)
             # A stand-in just before the first reading lets a simultaneous one be paired.
             self.anchor = (int(other.time[0]) - 1, float(other.value[0]), float(other.exposure[0]))
-            own = Series(*(column[own.time.searchsorted(other.time[0]) :] for column in own))
+            own = Series._make(column[own.time.searchsorted(other.time[0]) :] for column in own)
         time, value, exposure = (
             np.concatenate(([first], rest)) for first, rest in zip(self.anchor, other, strict=True)
         )

@@ -9,10 +9,11 @@ from scipy.sparse import csr_array
 
 from streamfuse.config.instrument import Degradation
 from streamfuse.degradation import basis, loops
+from streamfuse.degradation.anchor import anchored
 from streamfuse.degradation.basis import COARSE, GRID, PAIRED
 from streamfuse.degradation.bins import MAIN_EXPOSURE, PARTNER_EXPOSURE, log_ratios, trusted
 from streamfuse.degradation.curve import Curve
-from streamfuse.degradation.evidence import Evidence, Pairs, weigh
+from streamfuse.degradation.evidence import Evidence, Pairs
 from streamfuse.degradation.exponential import Exponential
 from streamfuse.degradation.monotone import FitError, Monotone, SolveInterrupted
 from streamfuse.readings import Floats
@@ -60,18 +61,17 @@ def _refit(partners: list[Partner], settings: Degradation, previous: Curve | Non
         ratio + stated[group],
         precision,
         group,
+        bool(precision @ np.abs(main - other) <= _ALIKE * (precision @ np.maximum(main, other))),
         np.array(spreads),
     )
     rise = settings.monotone_after / span
-    evidence = weigh(pairs, rise)
+    backup = float(other[group == 0].max())
+    evidence, anchor = anchored(pairs, rise, span, backup, previous.anchor if previous else None)
     log_gains = stated + np.where(np.abs(evidence.log_gains) > 1e-7, evidence.log_gains, 0)
-    alike = precision @ np.abs(main - other) <= _ALIKE * (precision @ np.maximum(main, other))
-    worn = evidence.worn and not (
-        alike and evidence.curve[PAIRED] ** 2 < 9 * evidence.variance[0, PAIRED]
-    )
 
-    table, changes, iterations, duals = np.zeros(len(GRID)), [], 0, np.empty(0)
-    if worn:
+    table, iterations, duals = np.zeros(len(GRID)), 0, np.empty(0)
+    changes: list[float] = []
+    if evidence.worn:
         sign = np.where(main >= other, 1, -1)  # the sensors may have swapped duties
         problem = _Problem(
             basis.interpolation(np.maximum(main, other) / span),
@@ -91,9 +91,9 @@ def _refit(partners: list[Partner], settings: Degradation, previous: Curve | Non
     rate = abs(table[PAIRED] - np.interp(0.8, GRID, table)) / 0.2 + abs(table[PAIRED]) / 4
     variance += (_SURPRISE * rate * beyond * np.minimum(beyond, 1)) ** 2
     stds = np.minimum(np.sqrt(variance), 1).astype(np.float32)
-    known = bool(worn or not alike)
-    gains = log_gains.tolist()
-    return Curve(span, table, gains, stds, evidence.misfit, known, duals, changes, iterations)
+    known = evidence.worn or not pairs.alike
+    gains, misfit = log_gains.tolist(), evidence.misfit
+    return Curve(span, table, gains, stds, misfit, known, anchor, duals, changes, iterations)
 
 
 class _Problem(NamedTuple):
@@ -118,7 +118,7 @@ def _solve(
             return Exponential(design, precision, evidence.curve, linear=settings.model != "exp")
         features = evidence.features
         if settings.model == "isotonic":
-            features = basis.ramps() * np.abs(evidence.curve[COARSE]).max() / 4
+            features = basis.ramps(evidence.curve)
         model = Monotone(
             features, design, precision, rise, evidence.curve if settings.convex else None
         )

@@ -4,6 +4,8 @@ A block is a fixed number of windows with readings. So all of this is scheduled 
 alone, and sees the same numbers however they arrived.
 """
 
+from itertools import pairwise
+
 import numpy as np
 
 from streamfuse.arrays import join, starts
@@ -110,7 +112,10 @@ class Blocks:
                         f"{step:+.3%}, which wear does not do: check both for damage or a change"
                     )
                     context.event("ratio_step", time, partner, message)
-            if family.due() or (last and family.curve and family.news):
+            ended = last and context.pass_ == "curves" and family.curve is not None
+            if ended and family.curve:
+                family.curve.anchor = None  # in hindsight there is no earlier level to keep to
+            if family.due() or ended or (last and family.curve and family.news):
                 refitted |= self.corrector.refit(main, time)
             overdue = learnt.windows == _PATIENCE or (last and learnt.windows < _PATIENCE)
             if overdue and family.curve is None and main in learnt.learner.noises:
@@ -136,7 +141,7 @@ class Blocks:
 
     def _note_gaps(self, windows: list[int]) -> None:
         context, most = self._context, self._context.instrument.fusion.max_gap
-        for before, after in zip(windows, windows[1:], strict=False):
+        for before, after in pairwise(windows):
             if (gap := after - before - 1) > most:
                 message = (
                     f"no readings for {format_duration(gap * context.window)}, which is more than "

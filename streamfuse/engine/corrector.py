@@ -31,7 +31,7 @@ class Corrector:
 
     def factors(self, sensors: Ints, exposures: Floats) -> Floats:
         """Gain times sensitivity: what each raw value is divided by."""
-        logs = self._log_gains[sensors]
+        logs: Floats = self._log_gains[sensors]
         for main, family in self._state.families.items():
             if family.curve:
                 logs += family.curve.at(exposures) * (self._context.groups[sensors] == main)

@@ -155,7 +155,7 @@ class Engine:
         self._touched, self._blocked, self._unseen, self._chores = {}, {}, {}, {}
 
     def next_pass(self) -> "Engine | None":
-        """After `finish`, the engine that goes over the same record again, if hindsight needs it."""
+        """After `finish`, the engine for the next pass over the record, if hindsight needs one."""
         if self._pass in ("live", "results"):
             return None
         calibrations = {name: unit.state.learnt.calibration for name, unit in self._units.items()}
@@ -250,7 +250,7 @@ class Engine:
                 windows += sum(int(job.windows[-1] - job.windows[0]) for job in unit.jobs)
             if not unit.aligner.more:
                 del self._touched[name]
-            if moved is not False or unit.aligner.discards:
+            if moved is not False or unit.state.open.discards:
                 active.append(name)
             _mark(self._blocked, name, unit.aligner.blocker(self._behind) is not None)
             if moved is not False:

@@ -75,13 +75,11 @@ class Outlet:
 
     def provisional(self, estimates: Estimates, first: int) -> None:
         """Publish the outcome of `preview` or `prompt`."""
-        start = int(estimates.windows.searchsorted(first))
-        self._publish(Estimates(*(column[start:] for column in estimates)), 1, "provisional")
+        self._publish(estimates.after(int(estimates.windows.searchsorted(first))), 1, "provisional")
         for width in self._crossed(first, int(estimates.windows[-1])):
-            coarse = copy(self._unit.state.learnt.fuser.views[width]).add(estimates, width)
-            if coarse:
-                new = (coarse.windows + 1) * width > first
-                self._publish(Estimates(*(column[new] for column in coarse)), width, "provisional")
+            if coarse := copy(self._unit.state.learnt.fuser.views[width]).add(estimates, width):
+                shown = int(coarse.windows.searchsorted(first // width))
+                self._publish(coarse.after(shown), width, "provisional")
 
     def _patience(self) -> tuple[float, float]:
         """Seconds after the last reading until its window must be over, and until it is quiet."""

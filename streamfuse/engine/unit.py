@@ -76,9 +76,12 @@ class Unit:
 
     def collect(self) -> Results:
         """Hand over the results so far."""
-        context, discards = self.context, self.aligner.discards
-        results, context.results, self.aligner.discards = context.results, Results(), Discards()
-        if context.learns:
+        context, discards = self.context, self.state.open.discards
+        results, context.results = context.results, Results()
+        if discards:
+            self.state.open.discards = Discards()
+            self.changed.add("open")
+        if discards and context.learns:
             name = context.instrument.name
             results.rejected += [
                 Rejection(name, context.unit, origin, reason, message, original)

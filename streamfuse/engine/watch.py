@@ -1,6 +1,6 @@
 """Notices sensors that stop reporting while the others go on."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import msgspec
 
@@ -31,7 +31,7 @@ class Watch(msgspec.Struct):
     windows: int = 0
 
     def silences(
-        self, rows: Rows, roles: dict[int, str], window: int
+        self, rows: Rows, roles: Mapping[int, str], window: int
     ) -> Iterator[tuple[int, int, int]]:
         """Take whole windows. Yields the window, the sensor and the length of each new silence."""
         present: dict[int, list[int]] = {}

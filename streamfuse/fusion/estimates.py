@@ -31,6 +31,10 @@ class Estimates(NamedTuple):
     doubt: Floats  # the correction's standard error, relative to the mean
     counts: Ints
 
+    def after(self, count: int) -> "Estimates":
+        """All but the first `count`."""
+        return Estimates._make(column[count:] for column in self)
+
     @staticmethod
     def join(parts: list["Estimates"]) -> "Estimates":
         """One after the other."""
@@ -63,8 +67,7 @@ def estimate(job: Job, posterior: Posterior, max_gap: int) -> Estimates:
     variances = np.maximum(variances, 1e-30) + unseen / lattice.scale**2
     carry_over = np.concatenate(([0], links / variances[:-1]))
     means, variances = lattice.mean + lattice.scale * means, lattice.scale**2 * variances
-    columns = (windows, means, variances, carry_over, doubt, counts)
-    return Estimates(*(column[int(job.carried) :] for column in columns))
+    return Estimates(windows, means, variances, carry_over, doubt, counts).after(job.carried)
 
 
 class _Between:

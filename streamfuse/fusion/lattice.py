@@ -78,4 +78,4 @@ def lay(windows: Ints, means: Floats, variances: Floats, kernel: Kernel) -> tupl
     values, noise = centred / variance**0.5, np.maximum(variances / variance, 1 / _SHARPEST)
     moves = np.square(values[1:] - values[:-1])
     steps = np.where(moves > LEAP * (2 * plain + noise[1:] + noise[:-1]), moves / 2, plain)
-    return Lattice(steps, values, 1 / noise, kernel.mean, variance**0.5), plain
+    return Lattice(steps, values, 1 / noise, kernel.mean, variance**0.5), np.asarray(plain)

@@ -187,7 +187,7 @@ class Learner(msgspec.Struct):
         direct = np.isin(sensors, [sensor for sensor, noise in noises.items() if noise.direct])
         smoothed = lattice.mean + lattice.scale * means, lattice.scale**2 * variances
         fitted, doubts = (
-            np.where(direct, alone[nodes.index], together[nodes.index])
+            np.where(direct, alone[nodes.owners], together[nodes.owners])
             for alone, together in zip((nodes.means, nodes.variances), smoothed, strict=True)
         )
         errors: Floats = np.minimum(np.square(observed.means - fitted) * nodes.weights, LEAP)

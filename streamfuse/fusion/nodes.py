@@ -30,7 +30,7 @@ class Nodes(NamedTuple):
     counts: Ints
     doubt: Floats
     unseen: Floats  # the variance due to the signal's movement between readings
-    index: Ints  # each row's node
+    owners: Ints  # each row's node
     weights: Floats  # each row's precision
 
 

@@ -14,6 +14,7 @@ from streamfuse.arrays import starts
 from streamfuse.readings import Floats, Ints
 
 _VAGUE = 1.0  # prior precision of a log scale that nothing has measured
+_SHARPEST = 1e18  # the precision of a log, as good as exact
 _CLEAR = 9.0  # a mean must stand three standard errors from zero to be divided by
 
 
@@ -53,7 +54,7 @@ class Scales(msgspec.Struct):
         if not len(order):
             return
         first = np.flatnonzero(starts(windows[order]) | starts(groups[order]))
-        weights = (means**2 / variances)[order]
+        weights = np.minimum(means**2 / variances, _SHARPEST)[order]
         precision = np.add.reduceat(weights, first)
         logs, doubts = (
             np.add.reduceat(weights * column[order], first) / precision

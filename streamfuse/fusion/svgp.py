@@ -78,7 +78,7 @@ def _update(lattices: list[Lattice], size: int) -> list[Posterior]:
     points = torch.from_numpy(np.minimum(steps, _FARTHEST).cumsum(1)).unsqueeze(-1)
 
     with (
-        torch.enable_grad(),  # type: ignore[no-untyped-call]
+        torch.enable_grad(),
         gpytorch.settings.debug(False),
         gpytorch.settings.lazily_evaluate_kernels(False),
         gpytorch.settings.min_fixed_noise(double_value=0.0),

@@ -5,7 +5,6 @@ sources were interleaved, as long as a source with unread messages is named as b
 """
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, field
 
 import msgspec
 import numpy as np
@@ -29,11 +28,10 @@ _WHY: dict[Reason, str] = {
 }
 
 
-@dataclass
-class Discards:
-    """Readings that did not join the stream."""
+class Discards(msgspec.Struct):
+    """Readings that did not join the stream, until they are reported."""
 
-    refused: list[tuple[Reason, str, Origin]] = field(default_factory=list)
+    refused: list[tuple[Reason, str, Origin]] = []
     duplicates: int = 0
 
     def __bool__(self) -> bool:
@@ -54,6 +52,7 @@ class OpenWindows(msgspec.Struct):
     gates: dict[str, Gate] = {}
     buffers: dict[str, bytearray] = {}  # READING rows by source, as bytes for cheap appends
     late: list[_Late] = []
+    discards: Discards = msgspec.field(default_factory=Discards)
     closed: int = -_END  # the stream is complete before this time
 
 
@@ -66,7 +65,6 @@ class Aligner:
         self.state, self._memories = state, memories
         self._window, self._grace, self._max_gap = window, grace, max_gap
         self._pages = max(1, _PAGES // len(memories))
-        self.discards = Discards()
         self.more = False  # whether the last release stopped short, to bound its size
 
     def push(self, rows: Rows, source: str, origin: Callable[[np.void], Origin]) -> None:
@@ -107,7 +105,9 @@ class Aligner:
         else:  # nothing can corroborate a last jump: trust one that the record's length allows
             self._overtake(clock + max(clock - began, 1_000 * self._window))
         for gate in self.state.gates.values():
-            self.discards.refused += [("wild_time", _WHY["wild_time"], o) for o in gate.origins]
+            self.state.discards.refused += [
+                ("wild_time", _WHY["wild_time"], o) for o in gate.origins
+            ]
             gate.quarantine, gate.origins = gate.quarantine[:0], []
         return self._close(_END)
 
@@ -135,13 +135,13 @@ class Aligner:
         for rows in verdicts.on_time:
             buffer += rows.tobytes()
         for reason, origin in verdicts.refused:
-            self.discards.refused.append((reason, _WHY[reason], origin))
+            self.state.discards.refused.append((reason, _WHY[reason], origin))
         for row, place, origin in verdicts.late:
             late = _Late(place, int(row["sensor"]), int(row["time"]), float(row["value"]), origin)
             if len(self.state.late) < _MAX_LATE and self._memories[late.sensor].covers(late.time):
                 self.state.late.append(late)
             else:
-                self.discards.refused.append(("late", _WHY["late"], origin))
+                self.state.discards.refused.append(("late", _WHY["late"], origin))
 
     def _close(self, closed: int) -> Rows:
         buffers = {
@@ -168,7 +168,7 @@ class Aligner:
         new = starts(stream["time"]) | starts(stream["sensor"]) | starts(stream["value"])
         if new.all():
             return stream
-        self.discards.duplicates += len(stream) - int(new.sum())
+        self.state.discards.duplicates += len(stream) - int(new.sum())
         return stream.compress(new)
 
     def _with_late(self, stream: Rows, closed: int) -> Rows:
@@ -181,9 +181,9 @@ class Aligner:
             parts.append(self._remember(stream[start:stop]))
             start, memory = stop, self._memories[late.sensor]
             if memory.covers(late.time) and memory.holds(late.time, late.value):
-                self.discards.duplicates += 1
+                self.state.discards.duplicates += 1
                 continue
-            self.discards.refused.append(("late", _WHY["late"], late.origin))
+            self.state.discards.refused.append(("late", _WHY["late"], late.origin))
             if memory.covers(late.time):
                 row = (late.place, late.value, np.nan, LATE, 0, late.sensor, True)
                 parts.append(rows := np.array([row], READING))

@@ -20,7 +20,7 @@ Origin = tuple[str, bytes]  # where a reading came from, and its original bytes
 MAX_PER_WINDOW = 1_000_000  # on one source: 40 MB of buffer, or 277 Hz in one-hour windows
 _JURY = 5  # the readings after a jump that vote on it
 _MAJORITY = 3  # so up to three wild times in a row are caught
-_DECADE = 3650 * 86_400 * SECOND  # a first reading this far before the next is in a wrong unit
+_DECADE = 3650 * 86_400 * SECOND  # a time this far before its neighbours is in a wrong unit
 _CHUNK = 8192  # bounds the work that each wild time causes to be redone
 _FEW = 32  # below this many readings, a Python loop beats numpy's overhead
 
@@ -176,7 +176,10 @@ class Gate(msgspec.Struct):
             verdicts.refused += [("limit", locate(i)) for i in np.flatnonzero(excess).tolist()]
             drop = late | excess
         for index in np.flatnonzero(late).tolist():
-            verdicts.late.append((rows[index], max(int(clocks[index]), closed), locate(index)))
+            if clocks[index] - times[index] > max(_DECADE, 100 * window):
+                verdicts.refused.append(("wild_time", locate(index)))
+            else:
+                verdicts.late.append((rows[index], max(int(clocks[index]), closed), locate(index)))
         verdicts.on_time.append(rows.compress(~drop) if drop.any() else rows)
         carried = self.count if windows[-1] == windows[0] else 0
         self.count = carried + len(rows) - int(windows[1:].searchsorted(windows[-1]))

@@ -5,6 +5,7 @@ waits for the readings after it: if they stay where it went, or another sensor w
 signal has changed. A verdict depends on the readings around it alone, not on when it is reached.
 """
 
+from itertools import pairwise, takewhile
 from statistics import median
 from typing import NamedTuple
 
@@ -113,25 +114,30 @@ def _trailing_median(values: Floats, size: int, start: int = 0) -> Floats:
 
 
 def _stands_out(value: float, before: list[float], after: list[float], usual: float | None) -> bool:
-    """Whether a value leaps away from the readings on both sides of it."""
+    """Whether a value belongs to a short run that leaps away from the readings on both sides."""
     levels = [median(side) for side in (before, after) if len(side) >= 3]
-    steps = [abs(b - a) for side in (before, after) for a, b in zip(side, side[1:], strict=False)]
+    steps = [abs(b - a) for side in (before, after) for a, b in pairwise(side)]
     if len(steps) < 5 or not levels:
         return False
-    # The neighbours' own steps keep the onset of a turbulent spell from being flagged.
-    scatter = 2 * median(steps) if usual is None else max(usual, 0.6 * median(steps))
-    if not scatter:  # a coarse or constant sensor: a flicker of its last digit is no outlier
-        moves = [step for step in steps if step]
-        scatter = min([*moves, 0.01 * abs(levels[0])]) if levels[0] else abs(value)
-        scatter = max(scatter, 0.002 * abs(levels[0]))
+    if usual:  # the neighbours' own steps keep the onset of a turbulent spell from being flagged
+        scatter = max(usual, 0.6 * median(steps))
+    elif len(moves := [step for step in steps if step]) > 2:
+        scatter = 2 * median(moves)
+    else:  # a coarse or constant sensor: a flicker of its last digit is no outlier
+        scatter = 0.01 * abs(levels[0]) or abs(value)
     if len(after) < 3:
         scatter *= 3  # it may be a step that nothing has had time to confirm
-    excess = max(value - max(levels), min(levels) - value)
-    if excess <= _THRESHOLD * scatter:
+    level = min(max(value, min(levels)), max(levels))
+    excess = value - level
+    if abs(excess) <= _THRESHOLD * scatter:
         return False
-    approach = [*before[-(_NEIGHBOURS // 2) :], value]
-    leaps = (abs(b - a) for a, b in zip(approach, approach[1:], strict=False))
-    return len(before) < _NEIGHBOURS // 2 or max(leaps) > excess / 2
+    earlier, later = (
+        len(list(takewhile(lambda other: (other - level) / excess > 0.5, side)))
+        for side in (before[::-1], after)
+    )
+    approach = [*before, value][-earlier - 2 :][:2]
+    gradual = len(approach) == 2 and abs(approach[1] - approach[0]) < 0.4 * abs(excess)
+    return earlier + later < _NEIGHBOURS // 2 and not gradual
 
 
 def _witnessed(index: int, stream: Rows, windows: Ints, change: Floats) -> bool:

@@ -1,0 +1,48 @@
+# Each target does its own set-up. TORCH=cpu takes the CPU build of torch, which spares Linux
+# some gigabytes of CUDA libraries that streamfuse never uses.
+PYTHON ?= python3
+PORT ?= 9092
+BIN := .venv/bin
+INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python $(if $(TORCH),--torch-backend $(TORCH))
+
+.PHONY: demo test lint broker bench figures
+
+demo: .venv/.run ## The daemon, an embedded broker and a simulated instrument
+	$(BIN)/streamfuse demo $(if $(FOR),--for $(FOR))
+
+test: .venv/.dev ## All tests, with Apache Kafka itself; ARGS go to pytest
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup $(ARGS)
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+broker: .venv/.dev ## A throwaway Apache Kafka on 127.0.0.1:$(PORT)
+	$(BIN)/python -m tests.broker $(PORT)
+
+bench: .venv/.dev .venv/.quix ## The table in docs/performance.md; ARGS name some of its parts
+	$(BIN)/python -m benchmarks $(ARGS)
+
+figures: .venv/.dev ## The plots and the table in docs/method.md
+	$(BIN)/python -m benchmarks.accuracy
+
+$(BIN)/uv:
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check uv
+
+.venv/.run: pyproject.toml | $(BIN)/uv
+	@echo "Installing into .venv. The first time, torch makes this take a few minutes."
+	$(INSTALL) --editable .
+	@touch $@
+
+.venv/.dev: pyproject.toml | $(BIN)/uv
+	@echo "Installing into .venv. The first time, torch makes this take a few minutes."
+	$(INSTALL) --editable '.[dev]'
+	@touch $@ .venv/.run
+
+# Quix Streams pins its own confluent-kafka, so it gets an environment of its own.
+.venv/.quix: | $(BIN)/uv
+	$(BIN)/uv venv --quiet --allow-existing --python $(BIN)/python .venv/quix
+	$(BIN)/uv pip install --quiet --python .venv/quix/bin/python quixstreams
+	@touch $@

@@ -1,0 +1,88 @@
+"""Each event fires when its assumption fails, and not on healthy data."""
+
+import numpy as np
+import pytest
+
+from streamfuse.engine.blocks import Blocks
+from tests.bench import PAIR, START, TICK, Bench, Driver, decay, independents, instrument, merged
+
+TRIO = instrument([*PAIR, *independents("c")])
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    "backup",
+    [{}, {"gain": 1.02}, {"duty": 1, "on": np.arange(20_000) % 700 < 30}, {"duty": 0.01}],
+    ids=["plain", "other gain", "in bursts", "rare"],
+)
+def test_healthy_data_raise_no_event(seed, backup):
+    driver = Driver(TRIO)
+    for now, part in enumerate(np.array_split(Bench(seed=seed).pair(**backup).sensor(0.3).rows, 9)):
+        driver.push(part, now=now)
+    assert driver.finish().events == []
+
+
+@pytest.mark.parametrize(
+    "sensor, event",
+    [(0, ("sensor_silent", "a")), (1, ("backup_overdue", "b")), (2, ("sensor_silent", "c"))],
+)
+def test_a_sensor_that_stops_is_reported_once_and_soon(sensor, event):
+    bench = Bench().pair().sensor(0.5)
+    bench.parts[sensor] = bench.parts[sensor][bench.parts[sensor]["time"] < START + 10_000 * TICK]
+    outcome = bench.run(TRIO)
+    assert outcome.events == [event]
+    assert 10_000 < (outcome.results.events[0].time - START) / TICK < 11_500
+
+
+def test_an_outage_of_all_sensors_blames_none_of_them():
+    bench = Bench().pair()
+    bench.parts = [
+        rows[abs(rows["time"] - START - 9_000 * TICK) > 2_000 * TICK] for rows in bench.parts
+    ]
+    assert bench.run().events == []
+
+
+@pytest.mark.parametrize("value", [None, 0.0])
+def test_a_stuck_sensor_is_reported_and_set_aside(value):
+    bench = Bench().pair()
+    values = bench.parts[0]["value"]
+    values[9_000:10_000] = values[9_000] if value is None else value
+    outcome = bench.run()
+    assert outcome.events.count(("sensor_stuck", "a")) == 1
+    assert outcome.corrected("a")["outlier"][9_030:10_000].all()
+    assert not outcome.corrected("a")["outlier"][10_000:].any()
+    assert np.quantile(np.abs(outcome.fused()["mean"] - bench.truth(outcome.fused())), 0.99) < 0.15
+
+
+@pytest.mark.parametrize("sensor, size", [(0, 0.95), (1, 1.05), (0, 1.05)])
+def test_a_step_in_the_ratio_is_reported(sensor, size):
+    bench = Bench().pair()
+    rows = bench.parts[sensor]
+    rows["value"][rows["time"] > START + 12_345 * TICK] *= size
+    first = bench.run().results.events[0]
+    assert (first.kind, first.sensor) == ("ratio_step", "b")
+    assert 12_345 < (first.time - START) / TICK < 12_800
+
+
+def test_fast_but_smooth_wear_is_no_step():
+    assert Bench().pair(decay(0.5, 1_500), noise=0.005).run().events == []
+
+
+def test_one_units_failure_stops_no_other_and_spares_its_stored_state(monkeypatch):
+    first, second = Bench(2_000).pair().rows, Bench(2_000, seed=1).pair().rows
+    second["unit"] = 1
+    rows, driver, close = merged(first, second), Driver(instrument(keyed=True)), Blocks.close
+    driver.push(rows[:1_000], units="xy")
+    driver.engine.snapshot(changed=True)
+    monkeypatch.setattr(
+        Blocks,
+        "close",
+        lambda self, **how: 1 / 0 if self._context.unit == "x" else close(self, **how),
+    )
+    driver.push(rows[1_000:2_000], units="xy")
+    results = driver.push(rows[2_000:], units="xy").results
+    assert [(event.unit, event.kind) for event in results.events] == [("x", "unit_failed")]
+    assert len(results.rejected) == (rows[2_000:]["unit"] == 0).sum()
+    assert set(driver.engine.snapshot(changed=True)) == {"y"}
+    driver.finish()
+    assert sum(len(table.time) for table in results.corrected if table.unit == "y") == len(second)
