@@ -3,6 +3,7 @@
 import threading
 from collections import Counter, deque
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
@@ -54,6 +55,8 @@ class History:
                 if before.version != refit.version if before else unit.last:
                     counts[refit.instrument, "curve"] += 1
                     counts[refit.instrument, "iterations"] += refit.iterations
+                if before and not len(refit.changes):  # a new version, but the same fit
+                    refit = replace(refit, changes=before.changes, iterations=before.iterations)
                 unit.refits[refit.family] = refit
             for event in results.events:
                 if concerned := self.units.get((event.instrument, event.unit)):

@@ -9,7 +9,7 @@ from streamfuse.monitoring.document import document
 from streamfuse.monitoring.history import History
 from streamfuse.results import Results
 
-_DRAWN_UNITS = 2000  # the most worn; at about 10 kB each, a browser still opens the file at once
+_DRAWN_UNITS = 2000  # the most worn; at about 15 kB each, a browser still opens the file quickly
 
 
 class Report:

@@ -123,7 +123,7 @@ def test_a_zoom_outlasts_an_update_and_a_double_click_ends_it(page):
         page.mouse.down()
         chart.hover(position=ends[1])
         page.mouse.up()
-        monitor.observe(Results([made_up.corrected(2400, 60)]))
+        monitor.observe(Results([made_up.corrected(2400, 60)], [made_up.fused(0, 2, hours=20)]))
         expect(page.locator("#totals")).to_contain_text("2,460 readings")
         assert max(page.evaluate(span)) < 20 * 3600
         chart.dblclick()

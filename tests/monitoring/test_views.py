@@ -59,3 +59,10 @@ def test_rounding_keeps_a_part_per_million_at_any_scale(scale):
     mean = (1 + 1e-6 * np.sin(np.arange(50))) * scale
     shown = view_of(Results(fused=[replace(table, mean=mean)]))["whole"]["mean"]
     assert np.abs(shown / mean - 1).max() < 1e-9
+
+
+def test_a_version_that_needed_no_fit_keeps_the_last_fits_convergence():
+    fitted = made_up.refit(600)
+    unfitted = replace(fitted, version=2, changes=np.empty(0), iterations=0)
+    (curve,) = view_of(Results(curves=[fitted, unfitted]))["curves"]
+    assert (curve["version"], curve["changes"]) == (2, fitted.changes.tolist())

@@ -31,8 +31,8 @@ port: 9464
 
 # For up to about 1,000 units in a pod. docs/deployment.md has the measurements.
 resources:
-  requests: {cpu: 500m, memory: 768Mi}
-  limits: {memory: 1536Mi}
+  requests: {cpu: 500m, memory: 1Gi}
+  limits: {memory: 2Gi}
 
 # A stop takes a few seconds, or up to about 15 with the broker down.
 terminationGracePeriodSeconds: 30

@@ -6,20 +6,32 @@ function againstTime({ time, step }, columns) {
   const data = [[], ...columns.map(() => [])];
   const add = (x, values) => [x, ...values].forEach((value, column) => data[column].push(value));
   time.forEach((start, row) => {
-    if (row && start - time[row - 1] > 1.5 * step) add(start - step / 2, columns.map(() => null));
-    add(start + step / 2, columns.map((column) => column?.[row] ?? null));
+    if (row && start - time[row - 1] > 1.5 * step)
+      add(
+        start - step / 2,
+        columns.map(() => null),
+      );
+    add(
+      start + step / 2,
+      columns.map((column) => column?.[row] ?? null),
+    );
   });
   return data;
 }
 
 const extentOf = ({ time, step }) => [time[0], time.at(-1) + step];
-const halfWidths = ({ lower, upper }) => upper.map((top, i) => (top == null ? null : (top - lower[i]) / 2));
+const halfWidths = ({ lower, upper }) =>
+  upper.map((top, i) => (top == null ? null : (top - lower[i]) / 2));
 
 function signalCharts(unit, range, view) {
   const sensorDots = () => unit.sensors.map(({ name }, i) => dots(name, sensorColour(i)));
   const provisional = { ...line("provisional", "ink"), dash: [3, 3] };
   const estimates = [line("fused", "ink", 1), provisional];
-  const fused = new Plot([...edges(), ...sensorDots(), ...estimates], { height: 270, band: true, view });
+  const fused = new Plot([...edges(), ...sensorDots(), ...estimates], {
+    height: 270,
+    band: true,
+    view,
+  });
   const raw = new Plot([...sensorDots(), line("fused", "ink", 1)], { height: 220, view });
   const fromZero = { range: (plot, least, most) => [0, most * 1.1 || 1] };
   const half = { ...line("half-width", "faint", 1), fill: colour("band") };
@@ -31,24 +43,38 @@ function signalCharts(unit, range, view) {
     const { time, step, mean, lower, upper, sensors } = signal;
     const settled = (row) => signal.provisional == null || time[row] < signal.provisional;
     const final = mean.map((value, row) => (settled(row) ? value : null));
-    const open = mean.map((value, row) => (settled(row) && settled(Math.min(row + 1, time.length - 1)) ? null : value));
+    const open = mean.map((value, row) =>
+      settled(row) && settled(Math.min(row + 1, time.length - 1)) ? null : value,
+    );
     const show = (plot, columns) => plot.show(againstTime(signal, columns), extentOf(signal));
     show(fused, [lower, upper, ...sensors.map((sensor) => sensor.corrected), final, open]);
     show(raw, [...sensors.map((sensor) => sensor.raw), mean]);
     show(doubt, [halfWidths(signal)]);
-    const each = step > unit.window
-      ? `Each point, and each edge of the band, is a mean over ${duration(step)}.`
-      : `Each point is a mean over one window of ${duration(step)}.`;
+    const each =
+      step > unit.window
+        ? `Each point, and each edge of the band, is a mean over ${duration(step)}.`
+        : `Each point is a mean over one window of ${duration(step)}.`;
     fill(note, `${each} Drag to zoom; double-click to zoom out.`);
     const outliers = sensors.reduce((sum, sensor) => sum + sensor.outliers, 0);
-    fill(flagged, "As the sensors gave them", outliers ? `, less ${count(outliers, "outlier")}.` : ".");
+    fill(
+      flagged,
+      "As the sensors gave them",
+      outliers ? `, less ${count(outliers, "outlier")}.` : ".",
+    );
   };
-  const widens = element("p.note", "Half the width of the 95% band, which grows in gaps and beyond the curve.");
-  const box = element("div",
+  const widens = element(
+    "p.note",
+    "Half the width of the 95% band, which grows in gaps and beyond the curve.",
+  );
+  const box = element(
+    "div",
     element("section", element("h2", "Fused estimate and corrected readings"), note, fused.box),
-    element("div.row",
+    element(
+      "div.row",
       element("section", element("h2", "Raw readings"), flagged, raw.box),
-      element("section", element("h2", "Uncertainty"), widens, doubt.box)));
+      element("section", element("h2", "Uncertainty"), widens, doubt.box),
+    ),
+  );
   return { box, plots: [fused, raw, doubt], update };
 }
 
@@ -59,7 +85,11 @@ function timescaleChart(unit, index, range, view) {
     const scale = unit.timescales[index];
     const data = againstTime(scale, [scale.lower, scale.upper, scale.mean]);
     plot.show(data, extentOf(unit[range()] ?? unit.whole));
-    fill(note, "Final estimates", scale.step > scale.timescale ? `, as means over ${duration(scale.step)}.` : ".");
+    fill(
+      note,
+      "Final estimates",
+      scale.step > scale.timescale ? `, as means over ${duration(scale.step)}.` : ".",
+    );
   };
   const title = element("h2", `Timescale of ${duration(unit.timescales[index].timescale)}`);
   return { box: element("section", title, note, plot.box), plots: [plot], update };
@@ -76,7 +106,8 @@ function between(knots, values, x) {
 function curveCharts(unit, index) {
   const { family } = unit.curves[index];
   const members = [...unit.sensors.keys()].filter(
-    (i) => unit.sensors[i].role !== "independent" && unit.sensors[i].family === family);
+    (i) => unit.sensors[i].role !== "independent" && unit.sensors[i].family === family,
+  );
   const marks = members.map((i) => dots(`${unit.sensors[i].name} now`, sensorColour(i), 10));
   const evidence = () => [...edges(), dots("ratios", "faint", 4), line("curve", "ink")];
   const options = { height: 250, band: true, view: {}, x: "exposure" };
@@ -87,44 +118,60 @@ function curveCharts(unit, index) {
 
   const update = (unit) => {
     const fit = unit.curves[index];
-    const now = members.map((i) => unit.sensors[i]).map((one) => [one.last?.exposure, one.sensitivity]);
+    const now = members
+      .map((i) => unit.sensors[i])
+      .map((one) => [one.last?.exposure, one.sensitivity]);
     const places = [...fit.exposure, ...fit.ratio_exposure, ...now.map(([x]) => x ?? 0)];
     const x = [...new Set(places)].sort((a, b) => a - b);
     const at = (pairs) => x.map((place) => pairs.get(place) ?? null);
     const mean = x.map((place) => between(fit.exposure, fit.sensitivity, place));
-    const edge = (sign) => x.map((place, i) =>
-      mean[i] == null ? null : mean[i] + sign * Z95 * between(fit.exposure, fit.std, place));
+    const edge = (sign) =>
+      x.map((place, i) =>
+        mean[i] == null ? null : mean[i] + sign * Z95 * between(fit.exposure, fit.std, place),
+      );
     const ratios = at(new Map(fit.ratio_exposure.map((place, i) => [place, fit.ratio[i]])));
     const columns = [edge(-1), edge(1), ratios, mean];
-    const relative = (column) => column.map((value, i) => (value == null || !mean[i] ? null : value / mean[i] - 1));
+    const relative = (column) =>
+      column.map((value, i) => (value == null || !mean[i] ? null : value / mean[i] - 1));
     const extent = [0, x.at(-1) || 1];
     curve.show([x, ...columns, ...now.map((pair) => at(new Map([pair])))], extent);
     residual.show([x, ...columns.map(relative)], extent);
     fill(note, `Sensitivity against exposure. Version ${fit.version}, of ${moment(fit.time)}.`);
   };
   const of = family ? `: ${family}` : "";
-  const hint = element("p.note", "They should scatter about zero, more so where few pairs lie behind each.");
-  const box = element("div.row",
+  const hint = element(
+    "p.note",
+    "They should scatter about zero, more so where few pairs lie behind each.",
+  );
+  const box = element(
+    "div.row",
     element("section", element("h2", `Degradation curve${of}`), note, curve.box),
-    element("section", element("h2", `Ratios about the curve${of}`), hint, residual.box));
+    element("section", element("h2", `Ratios about the curve${of}`), hint, residual.box),
+  );
   return { box, plots: [curve, residual], update };
 }
 
 function convergenceChart(unit, index) {
   const series = line("largest change", "sensor-0");
-  const plot = new Plot([{ ...series, points: { ...series.points, show: true, filter: null, size: 6 } }], {
-    height: 200,
-    x: "pass",
-    xSteps: [1, 2, 5, 10, 20, 50, 100, 200, 500],
-    y: { distr: 3 },
-    format: (value, step) => value.toExponential(step < value ? 1 : 0),
-  });
+  const plot = new Plot(
+    [{ ...series, points: { ...series.points, show: true, filter: null, size: 6 } }],
+    {
+      height: 200,
+      x: "pass",
+      xSteps: [1, 2, 5, 10, 20, 50, 100, 200, 500],
+      y: { distr: 3 },
+      format: (value, step) => value.toExponential(step < value ? 1 : 0),
+    },
+  );
   const note = element("p.note");
   const update = (unit) => {
     const { changes, iterations } = unit.curves[index];
     const passes = changes.map((change, i) => i + 1);
     plot.show([passes, changes.map((change) => change || null)], [0.5, passes.length + 0.5]);
-    fill(note, `Change of the log curve in each pass of the last refit: ${count(iterations, "OSQP iteration")} in all.`);
+    fill(
+      note,
+      `Change of the log curve in each pass of the last refit: ${count(iterations, "OSQP iteration")} in all.`,
+    );
   };
   const { family } = unit.curves[index];
   const title = element("h2", `Convergence of the loop${family ? `: ${family}` : ""}`);

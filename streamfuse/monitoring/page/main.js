@@ -40,7 +40,9 @@ function chosen() {
 
 function showList() {
   const words = byId("search").value.toLowerCase().split(/\s+/);
-  const found = overview.units.filter((row) => words.every((word) => titleOf(row).toLowerCase().includes(word)));
+  const found = overview.units.filter((row) =>
+    words.every((word) => titleOf(row).toLowerCase().includes(word)),
+  );
   const current = chosen();
   const link = (row) => {
     const name = overview.instruments.length > 1 ? titleOf(row) : row[1] || row[0];
@@ -52,21 +54,40 @@ function showList() {
   fill(byId("list"), found.sort(ORDERS[byId("order").value]).slice(0, LISTED).map(link));
   const shown = Math.min(found.length, LISTED);
   const all = count(overview.units.length, "unit");
-  fill(byId("listed"), shown ? `${shown} of ${all}, with each one's largest loss` : `None of ${all} matches`);
+  fill(
+    byId("listed"),
+    shown ? `${shown} of ${all}, with each one's largest loss` : `None of ${all} matches`,
+  );
   byId("units").hidden = overview.units.every((row) => sameUnit(row, current));
 }
 
 function showOverview() {
   const { totals, events, rejections } = overview;
   const { corrected = 0, outliers = 0, rejected = 0, skipped = 0 } = totals;
-  const dropped = Object.entries({ skipped, rejected }).map(([what, n]) => `${n.toLocaleString("en")} ${what}`);
-  fill(byId("totals"), [count(corrected, "reading"), count(outliers, "outlier"), ...dropped].join(" · "));
-  const about = ({ instrument, unit, sensor }) => [instrument, unit, sensor].filter(Boolean).join(" / ");
-  const rejection = ([origin, reason, message]) => [warning(reason), [message, element("small", origin)]];
-  fill(byId("general"),
-    events.length > 0 && element("section", element("h2", "Other events"), eventTable(events, about)),
-    rejections.length > 0 && element("section", element("h2", "Latest rejections, of all units"),
-      table(["Reason", "Message"], rejections.map(rejection))));
+  const dropped = Object.entries({ skipped, rejected }).map(
+    ([what, n]) => `${n.toLocaleString("en")} ${what}`,
+  );
+  fill(
+    byId("totals"),
+    [count(corrected, "reading"), count(outliers, "outlier"), ...dropped].join(" · "),
+  );
+  const about = ({ instrument, unit, sensor }) =>
+    [instrument, unit, sensor].filter(Boolean).join(" / ");
+  const rejection = ([origin, reason, message]) => [
+    warning(reason),
+    [message, element("small", origin)],
+  ];
+  fill(
+    byId("general"),
+    events.length > 0 &&
+      element("section", element("h2", "Other events"), eventTable(events, about)),
+    rejections.length > 0 &&
+      element(
+        "section",
+        element("h2", "Latest rejections, of all units"),
+        table(["Reason", "Message"], rejections.map(rejection)),
+      ),
+  );
   showList();
 }
 
@@ -77,12 +98,17 @@ function showUnit(unit) {
   if (!which && !live) return unitView.message("No readings", "The files gave no usable reading.");
   if (!which) {
     const names = overview.instruments.join(", ");
-    return unitView.message("Waiting for readings",
-      `No window of ${names} has closed here yet. With several processes, each shows only its own units.`);
+    return unitView.message(
+      "Waiting for readings",
+      `No window of ${names} has closed here yet. With several processes, each shows only its own units.`,
+    );
   }
-  unitView.message(titleOf(which), live
-    ? "This process does not hold that unit. It may have moved to another."
-    : "This report has no charts of that unit: in a large fleet, only the most worn have them.");
+  unitView.message(
+    titleOf(which),
+    live
+      ? "This process does not hold that unit. It may have moved to another."
+      : "This report has no charts of that unit: in a large fleet, only the most worn have them.",
+  );
 }
 
 function showState(label, tone, notice = "") {
@@ -104,7 +130,8 @@ async function poll() {
   const mine = ++asked;
   const which = chosen();
   const query = which ? queryOf(which) : new URLSearchParams();
-  if (performance.now() - listedAt > LIST_COST * (overview?.units.length ?? 0)) query.set("overview", 1);
+  if (performance.now() - listedAt > LIST_COST * (overview?.units.length ?? 0))
+    query.set("overview", 1);
   const answer = await ask(query).catch(() => null);
   if (mine !== asked) return; // the reader has chosen another unit meanwhile
   if (!document.hidden) timer = setTimeout(poll, REFRESH);

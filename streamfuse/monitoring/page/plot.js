@@ -44,7 +44,10 @@ function sizeDots(plot) {
 /** The first two series of a plot with a band: its lower and upper edge. */
 function edges() {
   const edge = { stroke: colour("band"), width: 0, points: { show: false } };
-  return [{ ...edge, label: "95% band" }, { ...edge, label: "", class: "unmarked" }];
+  return [
+    { ...edge, label: "95% band" },
+    { ...edge, label: "", class: "upper" },
+  ];
 }
 
 function padded(plot, least, most) {
@@ -61,7 +64,10 @@ function axisWidth(plot, labels) {
 
 class Plot {
   /** Plots that share a `view` share their zoom. Without `x`, a label, the axis is time. */
-  constructor(series, { height, view = {}, band, x, xSteps, format = number, y = { range: padded } }) {
+  constructor(
+    series,
+    { height, view = {}, band, x, xSteps, format = number, y = { range: padded } },
+  ) {
     this.box = element("div.chart");
     this.view = view;
     (view.plots ??= []).push(this);
@@ -71,7 +77,9 @@ class Plot {
     const up = { ...axis, size: axisWidth };
     if (y.distr) up.grid = { ...grid, filter: (plot, splits) => splits.map(ifPowerOfTen) };
     const ticks = (write) => (plot, values, index, space, step) =>
-      values.map((value) => (value == null ? "" : write(value, y.distr ? value : finest(step), plot)));
+      values.map((value) =>
+        value == null ? "" : write(value, y.distr ? value : finest(step), plot),
+      );
     const legend = (scale, write) => (plot, value) => {
       const { min, max } = plot.scales[scale];
       return value == null ? "" : write(value, y.distr ? value / 10 : (max - min) / 1000, plot);
@@ -94,9 +102,12 @@ class Plot {
       padding: [8, 24, 0, 0],
       tzDate: (seconds) => uPlot.tzDate(new Date(seconds * 1000), "Etc/UTC"),
       scales: { x: { time: !x }, y },
-      axes: [{ ...axis, ...across }, { ...up, values: ticks(format) }],
+      axes: [
+        { ...axis, ...across },
+        { ...up, values: ticks(format) },
+      ],
       series: [
-        { label: "", class: "unmarked", value: (plot, at) => (at == null ? "" : place(at)) },
+        { label: "", class: "place", value: (plot, at) => (at == null ? "" : place(at)) },
         ...series.map((one) => ({ value: legend("y", format), ...one })),
       ],
       bands: band ? [{ series: [2, 1], fill: colour("band") }] : [],
@@ -106,9 +117,15 @@ class Plot {
     };
     this.plot = new uPlot(options, [[], ...series.map(() => [])], this.box);
     this.plot.over.addEventListener("dblclick", () => zoom(view, null));
-    this.resizer = new ResizeObserver(([{ contentRect: { width } }]) => {
-      if (width) this.plot.setSize({ width, height });
-    });
+    this.resizer = new ResizeObserver(
+      ([
+        {
+          contentRect: { width },
+        },
+      ]) => {
+        if (width) this.plot.setSize({ width, height });
+      },
+    );
     this.resizer.observe(this.box);
   }
 
@@ -126,7 +143,11 @@ class Plot {
 
   zoomToSelection(plot) {
     const { left, width } = plot.select;
-    if (width > 4) zoom(this.view, [left, left + width].map((at) => plot.posToVal(at, "x")));
+    if (width > 4)
+      zoom(
+        this.view,
+        [left, left + width].map((at) => plot.posToVal(at, "x")),
+      );
     plot.setSelect({ width: 0, height: 0 }, false);
   }
 

@@ -26,8 +26,17 @@ function table(headings, rows) {
     made.dataset.label = headings[column];
     return made;
   };
-  const head = element("thead", element("tr", headings.map((text) => element("th", text))));
-  const body = element("tbody", rows.map((row) => element("tr", row.map(cell))));
+  const head = element(
+    "thead",
+    element(
+      "tr",
+      headings.map((text) => element("th", text)),
+    ),
+  );
+  const body = element(
+    "tbody",
+    rows.map((row) => element("tr", row.map(cell))),
+  );
   return element("table.records", head, body);
 }
 
@@ -41,7 +50,10 @@ function number(value, step = Math.abs(value) / 100) {
   if (power > 11 || power < -5) return value.toExponential(digits);
   const decimals = Math.max(0, -last);
   const format = { minimumFractionDigits: decimals, maximumFractionDigits: decimals };
-  return value.toLocaleString("en", format).replace(/^-(?=[0.]*$)/, "").replace("-", "−");
+  return value
+    .toLocaleString("en", format)
+    .replace(/^-(?=[0.]*$)/, "")
+    .replace("-", "−");
 }
 
 /** A fraction in percent, or in parts per million where `size` is too small for percent. */
@@ -56,11 +68,19 @@ const count = (n, noun) => `${n.toLocaleString("en")} ${noun}${n === 1 ? "" : "s
 function moment(seconds) {
   const date = new Date(seconds * 1000);
   if (Number.isNaN(date.getTime())) return NONE;
-  return date.toISOString().replace("T", " ").replace(/(\.000)?Z$/, "");
+  return date
+    .toISOString()
+    .replace("T", " ")
+    .replace(/(\.000)?Z$/, "");
 }
 
 function duration(seconds) {
-  const units = [["years", 31557600, 2], ["d", 86400, 1], ["h", 3600, 1], ["min", 60, 1]];
+  const units = [
+    ["years", 31557600, 2],
+    ["d", 86400, 1],
+    ["h", 3600, 1],
+    ["min", 60, 1],
+  ];
   const [name, size] = units.find(([, size, least]) => seconds >= size * least) ?? ["s", 1];
   return `${Number((seconds / size).toPrecision(3))} ${name}`;
 }

@@ -10,9 +10,16 @@ function estimateSummary({ estimate, window }, live) {
   const ago = live && age >= 60 ? `, ${duration(age)} ago` : "";
   return [
     title,
-    element("p.big", `${number(mean, half / 10)} `, element("span", `± ${number(half, half / 10)} (95%)`)),
+    element(
+      "p.big",
+      `${number(mean, half / 10)} `,
+      element("span", `± ${number(half, half / 10)} (95%)`),
+    ),
     element("p.note", `${moment(time)} UTC, ${status}${ago}`),
-    element("p.note", `Std ${number(std, std / 10)}, with ${number(correction_std, std / 10)} from the correction`),
+    element(
+      "p.note",
+      `Std ${number(std, std / 10)}, with ${number(correction_std, std / 10)} from the correction`,
+    ),
   ];
 }
 
@@ -21,7 +28,11 @@ function loss({ role, sensitivity, std, extrapolated }) {
   if (sensitivity == null) return element("small", "no curve yet");
   const [lost, half] = [1 - sensitivity, Z95 * std];
   const write = (value) => share(value, Math.max(half / 10, 1e-7), Math.max(Math.abs(lost), half));
-  return [element("strong", write(lost)), element("small", `± ${write(half)}`, extrapolated && ", extrapolated")];
+  return [
+    element("strong", write(lost)),
+    element("small", `± ${write(half)}`, extrapolated && " or more"),
+    extrapolated && element("small.warn", "extrapolated"),
+  ];
 }
 
 function sensorTable({ sensors, window }) {
@@ -30,7 +41,8 @@ function sensorTable({ sensors, window }) {
     const { name, role, family, last, gain, noise } = sensor;
     const swatch = element("span.swatch");
     swatch.style.background = `var(--${sensorColour(index)})`;
-    const behind = newest - last?.time > window && `${duration(newest - last.time)} before the newest`;
+    const behind =
+      newest - last?.time > window && `${duration(newest - last.time)} before the newest`;
     const when = last && element("small", behind || moment(last.time));
     if (behind) when.title = moment(last.time);
     return [
@@ -39,10 +51,15 @@ function sensorTable({ sensors, window }) {
       number(last?.exposure),
       number(noise),
       number(gain, Math.abs(gain) / 1e5),
-      last ? [number(last.raw, noise / 10 || Math.abs(last.raw) / 1e5), when] : element("small", "none yet"),
+      last
+        ? [number(last.raw, noise / 10 || Math.abs(last.raw) / 1e5), when]
+        : element("small", "none yet"),
     ];
   };
-  return table(["Sensor", "Loss", "Exposure", "Noise", "Gain", "Last raw reading"], sensors.map(row));
+  return table(
+    ["Sensor", "Loss", "Exposure", "Noise", "Gain", "Last raw reading"],
+    sensors.map(row),
+  );
 }
 
 const warning = (kind) => element("strong.warn", kind.replaceAll("_", " "));
@@ -56,7 +73,11 @@ function latestEvent([event]) {
 }
 
 function eventTable(events, about) {
-  const row = (event) => [moment(event.time), warning(event.kind), [event.message, element("small", about(event))]];
+  const row = (event) => [
+    moment(event.time),
+    warning(event.kind),
+    [event.message, element("small", about(event))],
+  ];
   return table(["Time (UTC)", "Kind", "Message"], events.map(row));
 }
 
@@ -64,7 +85,8 @@ class UnitView {
   constructor(box, live) {
     Object.assign(this, { box, live, range: "whole", charts: [] });
     matchMedia("(prefers-color-scheme: dark)").addEventListener("change", () =>
-      this.charts.forEach(({ plots }) => plots.forEach(({ plot }) => plot.redraw(false))));
+      this.charts.forEach(({ plots }) => plots.forEach(({ plot }) => plot.redraw(false))),
+    );
   }
 
   message(title, text) {
@@ -74,14 +96,23 @@ class UnitView {
 
   show(title, unit) {
     const curves = unit.curves.map(({ family, changes }) => [family, changes.some(Boolean)]);
-    const shape = JSON.stringify([title, curves, unit.timescales.length, !unit.whole.time.length, !unit.recent]);
+    const shape = JSON.stringify([
+      title,
+      curves,
+      unit.timescales.length,
+      !unit.whole.time.length,
+      !unit.recent,
+    ]);
     if (shape !== this.shape) this.build(title, unit);
     Object.assign(this, { shape, title, unit });
-    for (const button of this.buttons) button.setAttribute("aria-pressed", button.value === this.range);
+    for (const button of this.buttons)
+      button.setAttribute("aria-pressed", button.value === this.range);
     fill(this.estimate, estimateSummary(unit, this.live));
     fill(this.latest, latestEvent(unit.events));
     fill(this.sensors, sensorTable(unit));
-    const events = unit.events.length ? eventTable(unit.events, ({ sensor }) => sensor) : element("p.note", "None.");
+    const events = unit.events.length
+      ? eventTable(unit.events, ({ sensor }) => sensor)
+      : element("p.note", "None.");
     fill(this.events, element("h2", "Latest events"), events);
     this.charts.forEach((chart) => chart.update(unit));
   }
@@ -94,7 +125,8 @@ class UnitView {
 
   build(title, unit) {
     this.clear();
-    const view = { plots: [] };
+    const view = { plots: [], zoom: title === this.title ? this.view.zoom : null };
+    this.view = view;
     const range = () => this.range;
     const button = (value, label) => {
       const onclick = () => {
@@ -107,28 +139,42 @@ class UnitView {
     this.buttons = unit.recent ? [whole, button("recent", "Latest windows")] : [];
     const drawn = unit.whole.time.length > 0;
     const signal = drawn ? [signalCharts(unit, range, view)] : [];
-    const scales = drawn ? unit.timescales.map((scale, i) => timescaleChart(unit, i, range, view)) : [];
+    const scales = drawn
+      ? unit.timescales.map((scale, i) => timescaleChart(unit, i, range, view))
+      : [];
     const curves = unit.curves.map((curve, i) => curveCharts(unit, i));
     const loops = unit.curves.flatMap(({ changes }, i) =>
-      !this.live && changes.some(Boolean) ? [convergenceChart(unit, i)] : []);
+      !this.live && changes.some(Boolean) ? [convergenceChart(unit, i)] : [],
+    );
     this.charts = [...signal, ...scales, ...curves, ...loops];
 
     const boxes = (charts) => charts.map(({ box }) => box);
     const wears = unit.sensors.some(({ role }) => role !== "independent");
-    const lacking = (heading, text) => element("section", element("h2", heading), element("p.note", text));
+    const lacking = (heading, text) =>
+      element("section", element("h2", heading), element("p.note", text));
     this.estimate = element("section.estimate");
     this.sensors = element("section.sensors");
     this.latest = element("section.latest");
     this.events = element("section.events");
-    this.box.replaceChildren(element("div",
-      element("div.heading", element("h1", title), this.buttons),
-      element("div.row", this.estimate, this.sensors),
-      this.latest,
-      drawn ? boxes(signal) : lacking("Fused estimate", "No reading has come since this process took the unit."),
-      boxes(curves),
-      wears && !curves.length && lacking("Degradation curve",
-        "Not known yet. Readings pass through uncorrected until main and backup have enough pairs."),
-      element("div.row", boxes(scales), boxes(loops)),
-      this.events));
+    this.box.replaceChildren(
+      element(
+        "div",
+        element("div.heading", element("h1", title), this.buttons),
+        element("div.row", this.estimate, this.sensors),
+        this.latest,
+        drawn
+          ? boxes(signal)
+          : lacking("Fused estimate", "No reading has come since this process took the unit."),
+        boxes(curves),
+        wears &&
+          !curves.length &&
+          lacking(
+            "Degradation curve",
+            "Not known yet. Readings pass through uncorrected until main and backup have enough pairs.",
+          ),
+        element("div.row", boxes(scales), boxes(loops)),
+        this.events,
+      ),
+    );
   }
 }
