@@ -39,7 +39,10 @@ class Finding(NamedTuple):
 
 
 def check_settings(config: Config) -> None:
-    """Have librdkafka judge its settings, without connecting. Raises ConfigError."""
+    """Have the decoders and librdkafka judge their settings, offline. Raises ConfigError."""
+    for instrument in config.instruments:
+        for topic in input_topics(instrument):
+            Decoder(instrument, topic, config.schema_registry)
     clients = Clients(config)
     nowhere = {"bootstrap.servers": ""}
     clients.make(Producer, settings.transactional(config) | nowhere)

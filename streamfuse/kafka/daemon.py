@@ -8,12 +8,15 @@ from contextlib import ExitStack, suppress
 from confluent_kafka import KafkaException
 
 from streamfuse.config.service import Config
+from streamfuse.engine.engine import Engine
+from streamfuse.kafka import settings
 from streamfuse.kafka.clients import Refused, Unavailable
 from streamfuse.kafka.cluster import Cluster
 from streamfuse.kafka.layout import Layout
 from streamfuse.kafka.ownership import Ownership
 from streamfuse.kafka.session import Reshaped, Session
 from streamfuse.kafka.topics import compacted_topics, input_counts, own_topics, refuse_uncompacted
+from streamfuse.kafka.writer import TooSlow, Writer
 from streamfuse.monitoring import Monitor
 
 _log = logging.getLogger(__name__)
@@ -39,6 +42,7 @@ class Daemon:
         self._ownership: Ownership | None = None
         self._has_committed = False
         self._retry = _FIRST_RETRY
+        self._stretch = 1
         self._logged = "", 0.0
 
     def run(self, stop: threading.Event) -> None:
@@ -61,6 +65,8 @@ class Daemon:
                         raise
                     self._wait(str(error))
                 except Unavailable as error:
+                    if isinstance(error, TooSlow):  # or the same work would fail for ever
+                        self._stretch *= 2
                     self._wait(str(error))
                 except KafkaException as error:
                     self._wait(str(cluster.explain(error.args[0], "use Kafka")))
@@ -73,13 +79,17 @@ class Daemon:
             refuse_uncompacted(cluster, topic)
         layout = Layout(cluster)
         layout.settle(counts)
+        for instrument in self._config.instruments:
+            Engine(instrument)  # loads torch, which takes seconds, before we take work from others
         # Membership outlives a failed session, so that one process's trouble moves no work.
         if self._ownership is None or self._ownership.broken:
             membership.close()
             member = Ownership(cluster, self._config.topic("state"))
             self._ownership = membership.enter_context(member)
-        ownership = self._ownership
-        with Session(cluster, ownership, layout, counts, self._monitor, self._patience) as session:
+        writer = Writer(
+            cluster, settings.transactional(self._config, self._stretch), self._patience
+        )
+        with Session(cluster, self._ownership, layout, counts, self._monitor, writer) as session:
             with suppress(_Stopped):
                 while True:
                     if session.step():

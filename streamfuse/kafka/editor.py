@@ -24,7 +24,7 @@ from streamfuse.kafka.topics import input_counts, input_topics, own_topics, part
 from streamfuse.kafka.writer import Batch, Writer
 
 Start = Literal["keep", "earliest", "latest"]  # where the daemon is to go on reading
-_TRANSACTION_MS = 120_000  # a fleet's whole state may be written at once
+_STRETCH = 6  # of the transaction's timeout: a fleet's whole state may be written at once
 _JOIN_SECONDS = 30
 
 
@@ -99,7 +99,7 @@ class Editor:
 
     def commit(self, ownership: Ownership, tokens: Tokens) -> None:
         """Write all the edits, or none."""
-        chosen = settings.transactional(self._cluster.config, _TRANSACTION_MS)
+        chosen = settings.transactional(self._cluster.config, _STRETCH)
         offsets = list(self._offsets.values())
         Writer(self._cluster, chosen).commit(
             self._batches, offsets, lambda: ownership.proof(tokens)

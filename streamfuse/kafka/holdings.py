@@ -9,6 +9,8 @@ from streamfuse.kafka.layout import Plan
 from streamfuse.kafka.restore import read_state
 from streamfuse.kafka.store import Store, Stored
 
+_ATTEMPTS = 3
+
 
 @dataclass
 class Holdings(Stored):
@@ -20,6 +22,15 @@ class Holdings(Stored):
 
 def read_holdings(cluster: Cluster, instrument: str, plan: Plan | None) -> Holdings:
     """Safe beside a running daemon: each shard is read as of one of its commits."""
+    # Compaction can overtake the reading of a shard that is being written, and so feign a loss.
+    for _ in range(_ATTEMPTS):
+        holdings = _read(cluster, instrument, plan)
+        if not holdings.incomplete:
+            break
+    return holdings
+
+
+def _read(cluster: Cluster, instrument: str, plan: Plan | None) -> Holdings:
     holdings = Holdings()
     for index, home, records in _shards(cluster, instrument, plan):
         stored = Store((instrument, index), settings.chunk_bytes(cluster.config)).load(records)

@@ -5,7 +5,7 @@ All that it holds in memory is lost with it, so memory can never be ahead of a f
 
 import logging
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Self
 
 from confluent_kafka import TopicPartition
@@ -13,7 +13,6 @@ from confluent_kafka import TopicPartition
 from streamfuse import encode
 from streamfuse.decode import RegistryUnavailable
 from streamfuse.engine.engine import MAX_UNITS
-from streamfuse.kafka import settings
 from streamfuse.kafka.cluster import Cluster, Offsets, Partition
 from streamfuse.kafka.layout import Layout
 from streamfuse.kafka.ownership import Ownership, Tokens
@@ -32,10 +31,11 @@ _log = logging.getLogger(__name__)
 _IDLE_WAIT = 0.2  # for a message; also how soon a stop is noticed
 _TICK = 1.0  # quiet units and the gauges are looked after this often
 _BETWEEN_CUTS = 0.02  # so that a steady stream is taken in batches
+_CHORES = 0.1  # of refits and finals, before new readings are looked for again
 _BETWEEN_LOOKS = 5.0  # at the topics' partition counts
 _RESULTS_WAIT = 1.0  # the longest that results wait for a commit while there is more to do
 _OFFSETS_WAIT = 5.0  # the same for readings that have led to no result yet
-_MOST_ROWS = 200_000  # of results in one transaction, give or take a step
+_MOST_ROWS = 100_000  # of results in one transaction, give or take a step
 
 
 class Reshaped(Exception):
@@ -52,16 +52,15 @@ class Session:
         layout: Layout,
         counts: Mapping[str, int],
         monitor: Monitor,
-        patience: Callable[[], None],
+        writer: Writer,
     ) -> None:
-        """`patience` is called while a commit waits, and may raise to abort it."""
         self._cluster = cluster
         self._ownership = ownership
         self._layout = layout
         self._counts = counts
         self._monitor = monitor
         self._vitals = Vitals(monitor)
-        self._writer = Writer(cluster, settings.transactional(cluster.config), patience)
+        self._writer = writer
         self._tokens: Tokens = {}
         self._shards: list[Shard] = []
         self._reader = Reader(cluster, [])
@@ -145,9 +144,13 @@ class Session:
             for shard in due:
                 shard.inbox.cut(self._ends)
         reader.pass_markers()
-        worked = [shard.step(self._admit, wake=tick, force=force) for shard in self._shards]
+        given, until = False, time.monotonic() + _CHORES
+        for shard in self._shards:
+            wake = time.monotonic() < until if shard.engine.busy else tick
+            given |= shard.step(self._admit, wake=wake, force=force)
+            self._monitor.beat()
         self._working = any(shard.engine.busy for shard in self._shards) or (
-            any(worked) and any(shard.inbox.holds_messages() for shard in self._shards)
+            given and any(shard.inbox.holds_messages() for shard in self._shards)
         )
         if tick:
             self._tick(now)

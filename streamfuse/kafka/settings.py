@@ -7,6 +7,7 @@ from streamfuse.config.service import Config
 
 Settings = dict[str, Any]
 
+_LONGEST_TRANSACTION_MS = 900_000  # that a broker allows by default
 # librdkafka knows these by two names, and a default under one would race the user's other.
 _ALIASES = {
     "metadata.broker.list": "bootstrap.servers",
@@ -46,6 +47,7 @@ def producer(config: Config) -> Settings:
     """For writes that need no transaction."""
     defaults = {
         "compression.type": "lz4",
+        "linger.ms": 100,  # costs no latency, since every commit flushes
         "partitioner": "murmur2_random",  # as Java's clients and Kafka Streams hash
         "queue.buffering.max.kbytes": 65_536,
         "queue.buffering.max.messages": 200_000,
@@ -53,15 +55,16 @@ def producer(config: Config) -> Settings:
     return _merge(config, defaults, {})
 
 
-def transactional(config: Config, timeout_ms: int = 20_000) -> Settings:
-    """A killed process's open transaction holds up its successor for `timeout_ms`."""
-    defaults = {"transaction.timeout.ms": timeout_ms}
+def transactional(config: Config, stretch: int = 1) -> Settings:
+    """`stretch` multiplies the timeout, for which a killed process can hold up its successor."""
+    timeout = int(config.kafka.get("transaction.timeout.ms", 20_000))
     # The group's generation does the fencing (KIP-447), so the id need only be unique.
     fixed = {
         "transactional.id": f"{config.name}.{uuid.uuid4().hex}",
+        "transaction.timeout.ms": max(timeout, min(timeout * stretch, _LONGEST_TRANSACTION_MS)),
         "delivery.report.only.error": True,
     }
-    return defaults | producer(config) | fixed
+    return producer(config) | fixed
 
 
 def reader(config: Config, *, wait_ms: int = 100) -> Settings:

@@ -71,33 +71,25 @@ class Shard:
         self._warned: set[EventKind] = set()
 
     def step(self, admit: Admit, *, wake: bool, force: bool = False) -> bool:
-        """Give the engine what it may have, and let it work. True if there was anything to do.
+        """Give the engine what it may have, and let it work. True if it was given anything.
 
-        `wake` lets it work without new readings. `force` ignores which sources are ahead.
+        `wake` lets it work without news. `force` ignores which sources are ahead.
         """
         inbox, engine = self.inbox, self.engine
-        was_behind = inbox.behind()
         if not engine.busy:
             self._undigested = 0
         live = inbox.backlog() <= BACKLOG
-        given = 0
-        if was_behind and not self.sated:
-            wanted = was_behind if force else inbox.wanted(engine.buffered(), engine.blocking())
-            given = sum(self._give(source, admit) for source in wanted)
-        if not (given or wake or engine.busy or was_behind != self._told):
-            return False
-        worked = bool(given) or engine.busy
-        self._told = inbox.behind()
-        behind = [str(source) for source in self._told]
-        if behind and (waiting := sum(engine.buffered().values())) > MOST_BUFFERED:
-            self.warn(
-                "buffer_full",
-                f"{waiting:,} readings were waiting for {', '.join(behind)} to catch up, which "
-                "is the limit. Their windows were closed, so older readings will be late",
-            )
-            behind = []
-        self.results.extend(engine.advance(behind, time.monotonic() if live else None))
-        return worked
+        sources = [] if self.sated else inbox.behind()
+        if sources and not force:
+            sources = inbox.wanted(engine.buffered(), engine.blocking())
+        given = False
+        try:
+            for source in sources:
+                given |= self._give(source, admit)
+        finally:  # what the engine made of the earlier sources must be in the next commit
+            if given or wake or inbox.behind() != self._told:
+                self._advance(live)
+        return given
 
     def skip(self, source: Partition, first: int, end: int) -> None:
         """Move a source's position back inside its partition, and say what was missed."""
@@ -143,16 +135,28 @@ class Shard:
         changed = self.engine.snapshot(changed=True)
         return results, self._store.write(changed, list(self._cursors.values()))
 
+    def _advance(self, live: bool) -> None:
+        self._told = self.inbox.behind()
+        behind = [str(source) for source in self._told]
+        if behind and (waiting := sum(self.engine.buffered().values())) > MOST_BUFFERED:
+            self.warn(
+                "buffer_full",
+                f"{waiting:,} readings were waiting for {', '.join(behind)} to catch up, which "
+                "is the limit. Their windows were closed, so older readings will be late",
+            )
+            behind = []
+        self.results.extend(self.engine.advance(behind, time.monotonic() if live else None))
+
     def _raise(self, kind: EventKind, message: str) -> None:
         self.results.events.append(
             Event(self.name, "", int(time.time() * SECOND), kind, "", message)
         )
 
-    def _give(self, source: Partition, admit: Admit) -> int:
+    def _give(self, source: Partition, admit: Admit) -> bool:
         queue = self.inbox.queues[source]
         messages = queue.peek()
         if not messages:
-            return 0
+            return False
         keyed = self.place.instrument.keyed
         decoded = decode(self._decoders[source], messages, keyed)
         readings, rejected = decoded.readings, decoded.rejected
@@ -179,7 +183,7 @@ class Shard:
         queue.remove(messages)
         self._undigested += len(readings)
         self._monitor.consumed(self.name, len(messages), len(readings))
-        return len(messages)
+        return True
 
     def _admitted(
         self, readings: Readings, admit: Admit

@@ -15,6 +15,10 @@ _SLICE = 0.5  # seconds between two calls of `pulse`
 _ABORT_SECONDS = 2.0  # after which the broker's own timeout is left to do it
 
 
+class TooSlow(Unavailable):
+    """A transaction failed when it had been making headway for most of its time."""
+
+
 class Batch(NamedTuple):
     """Messages that share a topic and a key."""
 
@@ -34,6 +38,7 @@ class Writer:
         self._cluster = cluster
         self._pulse = pulse
         self._timeout = int(settings["transaction.timeout.ms"]) / 1000
+        self._headway = 0.0  # when Kafka last took a message
         self._producer = cluster.make(Producer, settings)
         try:
             self._retry(self._producer.init_transactions, 3 * PATIENCE, cluster.pulse)
@@ -55,6 +60,7 @@ class Writer:
     ) -> None:
         """Commit all or nothing. With `offsets`, only if the group accepts `proof()`."""
         producer = self._producer
+        began = self._headway = time.monotonic()
         try:
             producer.begin_transaction()
             for batch in batches:
@@ -69,8 +75,10 @@ class Writer:
             with suppress(KafkaException):
                 producer.abort_transaction(_ABORT_SECONDS)
             if isinstance(error, KafkaException):
-                raise self._cluster.explain(error.args[0], "commit a transaction") from None
-            raise
+                error = self._cluster.explain(error.args[0], "commit a transaction")
+            if isinstance(error, Unavailable) and self._headway - began > self._timeout / 2:
+                raise TooSlow(f"{error}. It was slow, so the next gets twice the time") from None
+            raise error from None
 
     def _produce(
         self, topic: str, key: bytes | None, values: Sequence[bytes | None], partition: int
@@ -85,7 +93,13 @@ class Writer:
 
     def _flush(self) -> None:
         deadline = time.monotonic() + self._timeout
-        while self._producer.flush(_SLICE):
+        queued = len(self._producer)
+        while queued:
+            before, queued = queued, self._producer.flush(_SLICE)
+            if queued < before:
+                self._headway = time.monotonic()
+            if not queued:
+                return
             self._pulse()
             if time.monotonic() > deadline:
                 raise Unavailable("Kafka took no more messages within transaction.timeout.ms")

@@ -118,7 +118,7 @@ def test_input_that_ends_in_an_aborted_transaction_is_not_waited_for(rig):
 def test_absent_topics_are_waited_for_by_name(rig):
     rig.configure(pair())
     health = rig.start().monitor.health
-    until(lambda: rig.topic("probe.b") in health.why_not_ready(), "the reason")
+    until(lambda: rig.topic("probe.b") in (health.why_not_ready() or ""), "the reason")
     assert health.why_not_live() is None
     rig.create().stream(record(2000))
     rig.assert_undisturbed()

@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 from confluent_kafka import TopicPartition
 
+from streamfuse.decode import Decoder, RegistryUnavailable
 from streamfuse.engine.engine import Engine
 from streamfuse.kafka import settings
 from streamfuse.kafka.clients import Unavailable
@@ -163,14 +164,47 @@ def test_with_a_queue_of_ten_and_a_stalled_broker_every_result_arrives(
     assert len(flushes) > 100
 
 
+def test_work_that_cannot_be_written_within_the_timeout_is_given_more_time(rig, monkeypatch):
+    flush, delays = Writer._flush, []
+
+    def slow(self):
+        time.sleep(3 / 8)  # eight times a transaction
+        delays.append(self._timeout)
+        flush(self)
+
+    monkeypatch.setattr(Writer, "_flush", slow)
+    slim = {"transaction.timeout.ms": 1000, "queue.buffering.max.messages": 40}
+    rig.configure(pair(window="1m"), kafka=slim).create().send(record(200))
+    rig.start()
+    rig.assert_undisturbed()
+    assert delays[0] == 1 < delays[-1]
+
+
+def test_an_absent_schema_registry_is_waited_for_and_nothing_is_rejected(rig, monkeypatch):
+    decode, outage = Decoder.decode, [None]
+
+    def flaky(self, values, *arguments):
+        if outage and b'"b"' in values[0]:
+            raise RegistryUnavailable("the Schema Registry does not answer")
+        return decode(self, values, *arguments)
+
+    monkeypatch.setattr(Decoder, "decode", flaky)
+    rig.configure(pair()).create().send(record(1000))
+    health = rig.start().monitor.health
+    until(lambda: "Registry" in (health.why_not_ready() or ""), "not ready")
+    outage.clear()
+    rig.assert_undisturbed()
+
+
 def test_a_broker_that_is_killed_and_restarted_changes_nothing(rig, own_broker):
     rig.configure(pair()).create()
     steps = in_steps(record(3000), 20)
-    daemon = rig.spawn()
-    _keep_sending(rig, steps, lambda: rig.rows("curve"), "a curve")
+    daemon, leaving = rig.spawn(), rig.spawn()
+    _keep_sending(rig, steps, lambda: rig.rows("curve") and leaving.ready(), "a curve")
     own_broker.kill()
     try:
         late = rig.spawn()  # starts while the broker is down
+        leaving.stop()
         for each in (daemon, late):
             until(lambda each=each: each.get("/readyz")[0] == 503, "not ready")
             assert each.get("/healthz")[0] == 200

@@ -110,7 +110,7 @@ def test_a_shard_that_is_revoked_while_paused_resumes_and_its_gauges_go(rig, mon
     monkeypatch.setattr(reader, "_HELD_BYTES", 1000)
     rig.configure(FLEET).create(2).send(record(1000, units(6)))
     with monkeypatch.context() as patch:
-        patch.setattr(session.Shard, "_give", lambda *_: 0)  # so that every queue fills
+        patch.setattr(session.Shard, "_give", lambda *_: False)  # so that every queue fills
         first = rig.start()
         until(lambda: len(_lags(first)) == 4, "both shards")
         second = rig.start()

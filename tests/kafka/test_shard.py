@@ -36,7 +36,7 @@ def _shard(monitor):
 
 
 def _work(one):
-    while one.step(lambda *_: {}, wake=False):
+    while one.step(lambda *_: {}, wake=one.engine.busy) or one.engine.busy:
         pass
     return sum(len(table.time) for table in one.results.corrected)
 
@@ -79,7 +79,6 @@ def test_a_source_that_is_behind_holds_windows_open_until_its_marker_is_passed()
     one.inbox.queues[A].receive(_messages(A, range(100)), 100)
     assert _work(one) == 0
     one.inbox.queues[B].receive([], 1)
-    one.step(lambda *_: {}, wake=False)
     assert _work(one) >= 80
 
 

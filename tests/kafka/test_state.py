@@ -105,9 +105,7 @@ def test_state_far_past_the_limit_on_a_message_round_trips(rig):
     with Cluster(rig.config) as cluster:
         store = Store(("probe", 0), settings.chunk_bytes(rig.config))
         batches = [Batch(topic, key, [value], 0) for key, value in store.write(snapshot, [])]
-        Writer(
-            cluster, settings.transactional(rig.config) | {"transaction.timeout.ms": 20_000}
-        ).commit(batches)
+        Writer(cluster, settings.transactional(rig.config, 5)).commit(batches)
         ((name, records),) = read_state(cluster, {("probe", 0): 0})
     assert Store(name, 1).load(records).snapshot == snapshot
 
