@@ -3,9 +3,9 @@
 PYTHON ?= python3
 PORT ?= 9092
 BIN := .venv/bin
-INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python $(if $(TORCH),--torch-backend $(TORCH))
+INSTALL := $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python $(if $(TORCH),--torch-backend $(TORCH))
 
-.PHONY: demo test lint broker bench figures
+.PHONY: demo test lint broker bench figures schemas
 
 demo: .venv/.run ## The daemon, an embedded broker and a simulated instrument
 	$(BIN)/streamfuse demo $(if $(FOR),--for $(FOR))
@@ -27,6 +27,10 @@ bench: .venv/.dev .venv/.quix ## The table in docs/performance.md; ARGS name som
 figures: .venv/.dev ## The plots and the table in docs/method.md
 	$(BIN)/python -m benchmarks.accuracy
 
+schemas: .venv/.run ## docs/schemas, after a change to the configuration or a message
+	for kind in config reading corrected fused curve events rejected; do \
+		$(BIN)/streamfuse schema $$kind > docs/schemas/$$kind.json; done
+
 $(BIN)/uv:
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check uv
@@ -44,5 +48,5 @@ $(BIN)/uv:
 # Quix Streams pins its own confluent-kafka, so it gets an environment of its own.
 .venv/.quix: | $(BIN)/uv
 	$(BIN)/uv venv --quiet --allow-existing --python $(BIN)/python .venv/quix
-	$(BIN)/uv pip install --quiet --python .venv/quix/bin/python quixstreams
+	$(BIN)/uv pip install --quiet --compile-bytecode --python .venv/quix/bin/python quixstreams
 	@touch $@

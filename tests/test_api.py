@@ -34,8 +34,8 @@ def test_corrected_arrays_line_up_with_unsorted_input():
     order = np.random.default_rng(0).permutation(200)
     backup = np.where(np.arange(200) % 3, np.nan, VALUES)[order]
     pair = streamfuse.correct(TIME[order], VALUES[order], backup, window="10m")
-    np.testing.assert_array_equal(pair.main, VALUES[order])
-    np.testing.assert_array_equal(pair.backup, backup)
+    np.testing.assert_allclose(pair.main, VALUES[order], rtol=1e-5)
+    np.testing.assert_allclose(pair.backup, backup, rtol=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
+from scipy.linalg.lapack import dtrtri
 from scipy.sparse import csr_array
 from scipy.special import ndtr
 
@@ -107,6 +108,14 @@ def ramps(like: Floats) -> Floats:
     knots = GRID[COARSE]
     heights = np.abs(np.diff(like[COARSE])) + np.abs(like[COARSE]).max() * np.diff(knots)
     return np.asarray(3 * heights * np.clip((GRID[:, None] - knots[:-1]) / np.diff(knots), 0, 1))
+
+
+def whitened(features: Floats, information: Floats) -> Floats:
+    """Features whose weights are standard normal given the data, from those whose weights were
+    before it. `information` is the data's precision matrix on the latter."""
+    ridge = 1 + 1e-14 * information.max()  # above rounding, however exact the data
+    factor = np.linalg.cholesky(information + ridge * np.eye(len(information)))
+    return np.asarray(features @ dtrtri(factor, lower=True)[0].T)
 
 
 def interpolation(shares: Floats) -> csr_array:

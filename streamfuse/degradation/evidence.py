@@ -8,7 +8,6 @@ uncertainty is averaged over all of them, since the data seldom single one out.
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import cho_solve, cholesky, solve_triangular
 from scipy.sparse import csr_array
 from scipy.special import log_ndtr, logsumexp
 
@@ -70,11 +69,9 @@ def weigh(pairs: Pairs, rise: float) -> Evidence:
         count = prior.shape[1]
         scale = np.zeros((len(gram) - 1, count + len(spreads[tie])))
         scale[:size, :count], scale[size:, count:] = prior, np.diag(spreads[tie])
-        information = scale.T @ gram[:-1, :-1] @ scale
-        information.flat[:: len(information) + 1] += 1 + 1e-14 * information.max()
-        factor = cholesky(information, lower=True)
-        weights = scale @ cho_solve((factor, True), scale.T @ gram[:-1, -1])
-        spread = solve_triangular(factor, scale.T, lower=True).T * np.sqrt(misfit)
+        spread = basis.whitened(scale, scale.T @ gram[:-1, :-1] @ scale)
+        weights = spread @ (spread.T @ gram[:-1, -1])
+        spread *= np.sqrt(misfit)
         curve, gains = table @ spread[:size], np.vstack((0 * spread[:1], spread[size:]))
         variance = (curve**2).sum(1) + 2 * gains @ curve.T + (gains**2).sum(1)[:, None]
         features = table @ prior * np.sqrt(misfit)

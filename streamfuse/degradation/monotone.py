@@ -4,10 +4,9 @@ import signal
 
 import numpy as np
 import osqp
-from scipy.linalg import cholesky, solve_triangular
 from scipy.sparse import csc_matrix, csr_array, identity
 
-from streamfuse.degradation.basis import COARSE, GRID
+from streamfuse.degradation.basis import COARSE, GRID, whitened
 from streamfuse.readings import Floats
 
 # The problem is whitened, so these are in standard errors of the fit, whatever the sensor.
@@ -50,18 +49,15 @@ class Monotone:
         convex_like: Floats | None = None,
     ) -> None:
         seen = design @ features
-        information = seen.T @ (precision[:, None] * seen)
-        information.flat[:: len(information) + 1] += 1 + 1e-14 * information.max()
-        factor = cholesky(information, lower=True)
-        self.features: Floats = solve_triangular(factor, features.T, lower=True).T  # whitened
+        self.features = whitened(features, seen.T @ (precision[:, None] * seen))
         self.projection: Floats = (design @ self.features).T * precision
-        self.pull = np.zeros(len(factor))  # a constant added to the linear term
+        self.pull = np.zeros(features.shape[1])  # a constant added to the linear term
         self.iterations = 0
         self._rows, self._bounds = _constraints(self.features, rise, convex_like)
         self.duals = np.zeros(len(self._rows))
         self._solver = osqp.OSQP(algebra="builtin")
         self._solver.setup(
-            csc_matrix(identity(len(factor))),
+            identity(len(self.pull), format="csc"),
             self.pull,
             csc_matrix(self._rows),
             np.full(len(self._rows), -np.inf),

@@ -37,6 +37,7 @@ Snapshot = dict[str, dict[str, bytes]]  # unit -> part -> bytes
 MAX_UNITS = 20_000  # in one process: about 2 GB
 _CHORES = 16  # blocks closed in one call, when nothing waits for them: each may refit
 _WINDOWS = 100_000  # final estimates in one call, past which other units wait for the next
+_BATCH, _BATCHED = 500, 300_000  # readings that wait for a batch: in one unit, and in all
 _PROMPT_EVERY = 0.2  # seconds
 
 _T = TypeVar("_T")
@@ -72,6 +73,7 @@ class Engine:
         # Dicts as ordered sets of unit names.
         self._touched: dict[str, None] = {}  # may have windows to close
         self._blocked: dict[str, None] = {}  # wait for a source that is behind
+        self._deferred: dict[str, None] = {}  # wait for more readings, on a backlog
         self._unseen: dict[str, None] = {}  # have closed windows with no provisional estimate
         self._chores: dict[str, None] = {}  # have a full block
         self._failed: set[str] = set()
@@ -125,7 +127,9 @@ class Engine:
         if frozenset(behind) != self._behind:
             self._behind = frozenset(behind)
             self._touched |= self._blocked
-        active, closed = self._close_windows()
+        if not behind or now is not None:
+            self._touched |= self._deferred
+        active, closed = self._close_windows(batching=bool(behind) and now is None)
         if not closed and (now is None or not self._unseen):
             for name in list(islice(self._chores, _CHORES)):
                 self._guard(name, self._units[name].settle)
@@ -240,11 +244,21 @@ class Engine:
             for where, original in map(origin, rows)
         ]
 
-    def _close_windows(self) -> tuple[list[str], bool]:
+    def _close_windows(self, *, batching: bool) -> tuple[list[str], bool]:
         """Advance the units that were touched. Returns those with results, and if any closed."""
         active, closed, windows = [], False, 0
+        # A step costs much the same for one window as for many, so on a fleet's backlog each unit
+        # waits for a worthwhile batch.
+        least = (
+            min(_BATCH, _BATCHED // len(self._units)) if batching and len(self._units) > 1 else 0
+        )
         for name in list(self._touched):
             unit = self._units[name]
+            if least and unit.aligner.size() < least and not unit.state.open.discards:
+                del self._touched[name]
+                self._deferred[name] = None
+                continue
+            self._deferred.pop(name, None)
             if moved := self._guard(name, partial(unit.advance, self._behind)):
                 closed, self._unseen[name] = True, None
                 windows += sum(int(job.windows[-1] - job.windows[0]) for job in unit.jobs)

@@ -88,8 +88,11 @@ def _update(lattices: list[Lattice], size: int) -> list[Posterior]:
         likelihood = gpytorch.likelihoods.FixedNoiseGaussianLikelihood(noise)
         elbo = gpytorch.mlls.VariationalELBO(likelihood, model, num_data=size)
         (-elbo(model(points), torch.from_numpy(values)).sum()).backward()
-        gpytorch.optim.NGD(model.variational_parameters(), num_data=size, lr=1.0).step()
         with torch.no_grad():
+            # This is gpytorch.optim.NGD's step. Making any torch optimiser loads the compiler,
+            # which takes seconds and over 100 MB.
+            for natural in model.variational_parameters():
+                natural -= size * natural.grad
             # The signal is wanted at the inducing points themselves: undo the whitening there.
             whitened = model.variational_strategy._variational_distribution()
             root = torch.linalg.cholesky(model.kernel(points).to_dense())
@@ -101,3 +104,7 @@ def _update(lattices: list[Lattice], size: int) -> list[Posterior]:
         Posterior(means[row, :count], variances[row, :count], covariances[row, : count - 1])
         for row, count in enumerate(len(lattice.values) for lattice in lattices)
     ]
+
+
+# torch loads seconds' worth of modules on first use: better now than before the first estimate.
+smooth([Lattice(np.ones(1), np.zeros(2), np.ones(2), 0.0, 1.0)])

@@ -77,6 +77,10 @@ class Aligner:
         clocks = [gate.clock for gate in self.state.gates.values() if gate.clock is not None]
         return max(clocks, default=None)
 
+    def size(self) -> int:
+        """How many readings wait for their windows to close."""
+        return sum(map(len, self.state.buffers.values())) // READING.itemsize
+
     def blocker(self, behind: Collection[str]) -> str | None:
         """The source that holds the watermark back, if one does."""
         if not behind:

@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import msgspec
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import median_filter
 
 from streamfuse.readings import Floats, Ints, Mask, Rows
@@ -23,6 +22,7 @@ _THRESHOLD = 5.5  # in standard deviations of the usual scatter
 _MAD = 1.4826  # a Gaussian's standard deviation over its median absolute deviation
 _YOUNG = 16  # a sensor's first readings have too little past to pass on
 _WAIT_WINDOWS, _WAIT_READINGS = 8, 32  # a suspect waits until both have gone by
+_FEW = 200  # up to this many medians, sorting each window beats the set-up of a running median
 _STUCK = 24  # equal readings in a row
 _LIVELY = 32  # readings before them, nearly all of which must differ for that to be a fault
 
@@ -53,7 +53,7 @@ def screen(stream: Rows, windows: Ints, pasts: list[Past], *, final: bool) -> Sc
             continue
         known = len(past.values)
         values = np.concatenate((past.values, stream["value"][where]))
-        level = _trailing_median(values, _NEIGHBOURS)
+        level = _trailing_median(values, _NEIGHBOURS, 0)
         residual = values - level
         scatter = _MAD * _trailing_median(np.abs(residual), _SAMPLE, known)
         suspect = np.abs(residual[known:]) > _THRESHOLD * scatter
@@ -99,18 +99,21 @@ def remember(stream: Rows, stuck: Mask, pasts: list[Past]) -> list[tuple[int, in
     return onsets
 
 
-def _trailing_median(values: Floats, size: int, start: int = 0) -> Floats:
+def _trailing_median(values: Floats, size: int, start: int) -> Floats:
     """For each value from `start` on, the median of up to `size` values before it."""
-    result = np.empty(len(values))
-    result[0] = values[0]
-    if len(values) > size:
-        result[size:] = median_filter(values, size)[size // 2 : -(size // 2) - 1]
-    young = np.arange(max(1, start), min(size, len(values)))
-    if len(young):
-        padded = np.concatenate((np.full(size, np.inf), values[:size]))
-        ranked = np.sort(sliding_window_view(padded, size)[young])
-        result[young] = ranked[np.arange(len(young)), young // 2]
-    return result[start:]
+    split = len(values) if len(values) - start <= _FEW else max(start, size)
+    places = np.arange(start, split)
+    padded = np.concatenate((np.full(size, np.inf), values[:split]))
+    ranked = padded[places[:, None] + np.arange(size)]
+    ranked.sort()
+    medians: Floats = ranked[places - start, np.minimum(places, size) // 2]
+    if not start:
+        medians[0] = values[0]  # which has no past but itself
+    if split == len(values):
+        return medians
+    return np.concatenate(
+        (medians, median_filter(values, size)[split - size // 2 - 1 : -(size // 2) - 1])
+    )
 
 
 def _stands_out(value: float, before: list[float], after: list[float], usual: float | None) -> bool:
