@@ -1,6 +1,7 @@
 """Makes Kafka clients, and turns what they report into errors that say what to do."""
 
 import logging
+import re
 import time
 from collections.abc import Callable
 from typing import TypeVar
@@ -12,6 +13,7 @@ from streamfuse.errors import ConfigError, StreamfuseError
 from streamfuse.kafka.settings import Settings
 
 _Client = TypeVar("_Client")
+_QUIET_SECONDS = 60
 _FRESH_SECONDS = 15  # librdkafka repeats a standing error less often than it retries
 
 _GRANTS = {
@@ -35,14 +37,32 @@ class Refused(StreamfuseError):
     """Kafka turned down our credentials or rights, or we its certificate."""
 
 
-def _is_worth_logging(record: logging.LogRecord) -> bool:
-    """One `kafka` section serves consumers and producers, and each ignores the other's part."""
-    return "property and will be ignored by this" not in record.getMessage()
+class _Sieve(logging.Filter):
+    """Lets each of librdkafka's complaints through once a minute: an outage makes 20 a second."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._seen: set[str] = set()
+        self._since = 0.0
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        text = record.getMessage()
+        # One `kafka` section serves consumers and producers, and each ignores the other's part.
+        if "property and will be ignored by this" in text:
+            return False
+        if record.levelno <= logging.DEBUG:
+            return True
+        if record.created - self._since > _QUIET_SECONDS:
+            self._seen, self._since = set(), record.created
+        complaint = re.sub(r"\d+", "", text)
+        is_new = complaint not in self._seen
+        self._seen.add(complaint)
+        return is_new
 
 
 _log = logging.getLogger("streamfuse.librdkafka")
 _log.setLevel(logging.DEBUG)  # its own settings `log_level` and `debug` decide
-_log.addFilter(_is_worth_logging)
+_log.addFilter(_Sieve())
 _log.addHandler(logging.NullHandler())  # commands other than `run` report the cause themselves
 
 

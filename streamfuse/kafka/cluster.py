@@ -207,7 +207,7 @@ class Cluster(Clients):
 
     def _offsets(self, partitions: Collection[Partition], spec: Any, level: Any) -> Offsets:
         request = {TopicPartition(*partition): spec for partition in partitions}
-        deadline = time.monotonic() + PATIENCE
+        began = time.monotonic()
         while request:
             futures = self.admin.list_offsets(
                 request, isolation_level=level, request_timeout=PATIENCE
@@ -219,9 +219,11 @@ class Cluster(Clients):
                     ).offset
                     for p, future in futures.items()
                 }
-            except Unavailable:  # as while a leader moves
-                if time.monotonic() > deadline:
+            except Unavailable as error:  # as while a leader moves
+                waited = time.monotonic() - began
+                if waited > PATIENCE:
                     raise
+                self.pulse(str(error) if waited > _SLOW else "")
                 time.sleep(_SLICE)
         return {}
 

@@ -271,7 +271,7 @@ class Rig:
 
     def producer(self, partitioner="murmur2_random", transactional=False):
         if (key := (partitioner, transactional)) not in self._producers:
-            settings = {"partitioner": partitioner, "enable.idempotence": True}
+            settings = {"partitioner": partitioner, "max.in.flight": 1}
             settings |= {"transactional.id": uuid.uuid4().hex} if transactional else {}
             self._producers[key] = Producer(self.client | settings | {"retry.backoff.ms": 10})
             if transactional:

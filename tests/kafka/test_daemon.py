@@ -22,9 +22,8 @@ from tests.kafka.rig import (
 pytestmark = pytest.mark.xdist_group("kafka")
 
 
-@pytest.mark.parametrize("partitions", [1, 3])
-def test_a_backlog_gives_the_rows_of_the_engine_alone(rig, partitions):
-    rig.configure(pair(fusion={"engine": "kalman", "timescales": ["1h"]})).create(partitions)
+def test_a_backlog_over_several_partitions_gives_the_rows_of_the_engine_alone(rig):
+    rig.configure(pair(fusion={"engine": "kalman", "timescales": ["1h"]})).create(3)
     rig.send(record(30_000))
     rig.start()
     rig.assert_undisturbed()

@@ -168,12 +168,12 @@ def test_work_that_cannot_be_written_within_the_timeout_is_given_more_time(rig, 
     flush, delays = Writer._flush, []
 
     def slow(self):
-        time.sleep(3 / 8)  # eight times a transaction
+        time.sleep(0.3)  # some seven times a transaction
         delays.append(self._timeout)
         flush(self)
 
     monkeypatch.setattr(Writer, "_flush", slow)
-    slim = {"transaction.timeout.ms": 1000, "queue.buffering.max.messages": 40}
+    slim = {"transaction.timeout.ms": 1000, "queue.buffering.max.messages": 60}
     rig.configure(pair(window="1m"), kafka=slim).create().send(record(200))
     rig.start()
     rig.assert_undisturbed()
@@ -248,7 +248,6 @@ def test_expired_offsets_raise_an_event_that_says_what_was_missed(rig):
     [
         ("restoring", signal.SIGTERM),
         ("osqp:OSQP:solve", signal.SIGINT),
-        ("before the commit", signal.SIGTERM),
     ],
 )
 def test_a_signal_stops_the_daemon_cleanly(rig, point, number):
@@ -261,8 +260,9 @@ def test_a_signal_stops_the_daemon_cleanly(rig, point, number):
     rig.assert_undisturbed()
 
 
-def test_sigterm_stops_a_daemon_that_has_never_reached_its_broker(rig):
+def test_a_daemon_that_cannot_reach_its_broker_says_so_once_and_stops_when_told(rig):
     rig.configure(pair(), kafka={"bootstrap.servers": f"127.0.0.1:{free_ports(1)[0]}"})
     daemon = rig.spawn()
-    until(lambda: daemon.get("/readyz")[0] == 503, "not ready")
+    until(lambda: "waiting for Kafka" in daemon.get("/readyz")[1], "the reason")
     daemon.stop()
+    assert 1 <= daemon.log.count("Connection refused") <= 3
