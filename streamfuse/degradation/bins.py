@@ -7,7 +7,7 @@ from streamfuse.arrays import starts
 from streamfuse.degradation.basis import warp
 from streamfuse.readings import Floats, Ints, Rows
 
-# The columns of a table of bins. The weight is the inverse variance of main minus partner.
+# The columns of a table of bins. The weight counts simultaneous pairs of single readings.
 WEIGHT, MAIN, PARTNER, MAIN_EXPOSURE, PARTNER_EXPOSURE = range(5)
 _SHARPEST = 1e14  # the precision of a ratio, beyond which the fit would run out of digits
 _DOUBTFUL = 5  # standard errors off its neighbours, past which a bin loses weight
@@ -36,11 +36,14 @@ def thinned(bins: Floats, most: int) -> Floats:
     return _merge(bins[order], cells.astype(np.int64))
 
 
-def log_ratios(bins: Floats) -> tuple[Floats, Floats]:
-    """Each bin's log of main over partner, and its precision: 0 where they differ in sign."""
+def log_ratios(bins: Floats, noise: float | Floats) -> tuple[Floats, Floats]:
+    """Each bin's log of main over partner, and its precision: 0 where they differ in sign.
+
+    `noise` is the sum of the two sensors' noise variances.
+    """
     product = bins[:, MAIN] * bins[:, PARTNER]
     ratio = np.divide(bins[:, MAIN], bins[:, PARTNER], out=np.ones(len(bins)), where=product > 0)
-    return np.log(ratio), np.clip(bins[:, WEIGHT] * product, 0, _SHARPEST)
+    return np.log(ratio), np.clip(bins[:, WEIGHT] * product / noise, 0, _SHARPEST)
 
 
 def trusted(ratio: Floats, precision: Floats) -> Floats:

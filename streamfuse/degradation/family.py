@@ -10,7 +10,7 @@ from streamfuse.degradation import bins
 from streamfuse.degradation.bins import MAIN_EXPOSURE, PARTNER_EXPOSURE, WEIGHT, no_bins
 from streamfuse.degradation.curve import Curve
 from streamfuse.degradation.pairs import Pairing
-from streamfuse.readings import Floats, Rows
+from streamfuse.readings import Floats, Ints, Rows
 from streamfuse.windows.summary import Series
 
 _BINS = 256  # shared by a family's partners
@@ -18,6 +18,9 @@ _ENOUGH = 6  # windows with pairs, before the first fit
 _GROWTH = 1.15  # of exposure, after which new pairs always cause a refit
 _PERIOD = 64  # blocks, likewise
 _WORTHWHILE = 0.6  # a refit is due sooner if it would move the curve by this many standard errors
+_BLUR = 4  # the stretch of a run of 16 windows: longer ones blur the curve, and lose weight
+_FAULTY = np.log(1.5)  # off the curve by this factor, a pair shows a fault and not wear
+_MOST_STEPS = 16
 _SIDE = 4  # windows with pairs on each side of a step in the ratio
 _STEP = 6  # standard errors
 
@@ -40,7 +43,8 @@ class Link(msgspec.Struct):
         for side, own in enumerate(runs):
             if len(own):
                 variance = noises[side] / own["count"] + noises[1 - side] + swing * own["stretch"]
-                new = bins.from_runs(own, 1 / variance, main_is_own=not side)
+                weight = 1 / (variance / sum(noises) + np.square(own["stretch"] / _BLUR))
+                new = bins.from_runs(own, weight, main_is_own=not side)
                 self.fresh[side] = np.concatenate((self.fresh[side], new))
 
     def take(self) -> Floats:
@@ -54,6 +58,7 @@ class History(msgspec.Struct):
     """All that one partner has told about the curve."""
 
     bins: Floats = msgspec.field(default_factory=no_bins)
+    noise: float = 1.0  # the sum of its noise variance and the main's, as last learnt
     latest: Floats = msgspec.field(default_factory=no_bins)  # not merged, for finding steps
 
 
@@ -63,6 +68,8 @@ class Family(msgspec.Struct):
     histories: dict[int, History] = {}  # by partner, in the order of the curve's gains
     curve: Curve | None = None
     exposure: float = 0.0  # the most that one of its sensors has had, paired or not
+    steps: list[tuple[int, float]] = []  # in the ratio: the window, and their sum up to it
+    excused: bool = False  # an event has said that the curve cannot be known
     blocks: int = 0  # since the last refit
     news: float = 0.0  # the precision of the pairs since then
     surprise: float = 0.0  # their residuals, times their precision
@@ -77,25 +84,38 @@ class Family(msgspec.Struct):
         row, fitted = self.row(sensor), self.curve.log_gains if self.curve else []
         return fitted[row - 1] if 0 < row <= len(fitted) else 0.0
 
-    def add(self, sensor: int, new: Floats, *, twin: bool) -> float | None:
-        """Take a block's bins. Returns the relative size of a sudden step in them, if any."""
+    def stepped(self, windows: Ints) -> Floats:
+        """The sum of the steps in the ratio up to each window."""
+        places, sums = zip(*self.steps, strict=True)
+        return np.array([0, *sums])[np.searchsorted(places, windows, "right")]
+
+    def add(
+        self, sensor: int, new: Floats, noise: float, window: int, *, twin: bool
+    ) -> float | None:
+        """Take the bins of a block that ends at `window`. Returns the size of a step in them."""
         history = self.histories.setdefault(sensor, History())
-        history.bins = bins.thinned(
-            np.concatenate((history.bins, new)), max(48, _BINS // len(self.histories))
-        )
-        recent = np.concatenate((history.latest, new))
-        residual, precision = bins.log_ratios(recent)
-        doubt = 0.0
-        if self.curve:
-            residual += self.log_gain(sensor) - self.curve.at(recent[:, MAIN_EXPOSURE])
-            residual += self.curve.at(recent[:, PARTNER_EXPOSURE]) * twin
-            precision /= max(self.curve.misfit, 1e-6)
-            doubt = float(np.ptp(self.curve.std(recent[:, MAIN_EXPOSURE])))
+        history.noise, recent = noise, np.concatenate((history.latest, new))
+        (residual, precision), doubt = bins.log_ratios(recent, noise), np.zeros(len(recent))
+        if (curve := self.curve) and self.row(sensor) <= len(curve.log_gains):
+            residual += self.log_gain(sensor) - curve.at(recent[:, MAIN_EXPOSURE])
+            residual += curve.at(recent[:, PARTNER_EXPOSURE]) * twin
+            precision /= max(curve.misfit, 1e-6)
+            doubt = curve.std(recent[:, MAIN_EXPOSURE])
+            sound = (np.abs(residual) < _FAULTY + 3 * doubt) & (precision > 0)
+            new = new[sound[len(history.latest) :]]
+            recent, residual, precision = recent[sound], residual[sound], precision[sound]
+        if not len(new):
+            return None
+        most = max(48, _BINS // len(self.histories))
+        history.bins = bins.thinned(np.concatenate((history.bins, new)), most)
         self.news += float(precision[-len(new) :].sum())
         self.surprise += float(precision[-len(new) :] @ residual[-len(new) :])
         self.reach = max(self.reach, float(new[:, MAIN_EXPOSURE:].max()))
-        step = _step(residual, precision, doubt)
+        step = _step(residual, precision, float(np.ptp(doubt))) if doubt.any() else None
         history.latest = no_bins() if step else recent[-3 * _SIDE :]
+        if step:
+            total = step + (self.steps[-1][1] if self.steps else 0)
+            self.steps = [*self.steps[: _MOST_STEPS - 1], (window - 2 * _SIDE, total)]
         return step
 
     def due(self) -> bool:

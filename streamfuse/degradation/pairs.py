@@ -22,7 +22,6 @@ RUN = np.dtype(
         ("other_exposure", "<f8"),
     ]
 )
-_LONG = 16  # over more than this many windows and readings, a run would blur the curve
 
 
 class Pairing(msgspec.Struct):
@@ -55,7 +54,7 @@ class Pairing(msgspec.Struct):
         self.sums = sums[:, -1].tolist()
 
         count, span = sums[0, :-1], time[1:] - time[:-1]
-        left = np.flatnonzero((count > 0) & ((count <= _LONG) | (span <= _LONG * window)))
+        left = np.flatnonzero(count)
         right, span, means = left + 1, span[left], sums[1:, left] / count[left]
         share = means[0] / span
         runs = np.empty(len(left), RUN)

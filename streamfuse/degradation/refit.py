@@ -30,6 +30,7 @@ class Partner(NamedTuple):
     """A sensor that the main is compared with."""
 
     bins: Floats
+    noise: float  # the sum of its noise variance and the main's
     twin: bool  # if not, it does not wear and its gain is anything
     log_gain: float | None  # if stated
 
@@ -51,7 +52,7 @@ def _refit(partners: list[Partner], settings: Degradation, previous: Curve | Non
     other = bins[:, PARTNER_EXPOSURE] * np.array([partner.twin for partner in partners])[group]
     span = float(max(main.max(), other.max())) or 1.0
     stated = np.array([partner.log_gain or 0 for partner in partners])
-    ratio, precision = log_ratios(bins)
+    ratio, precision = log_ratios(bins, np.array([partner.noise for partner in partners])[group])
     for index in range(len(partners)):
         precision[group == index] = trusted(ratio[group == index], precision[group == index])
     spreads = [0 if p.log_gain is not None else np.nan if p.twin else np.inf for p in partners]

@@ -53,3 +53,11 @@ class Context:
             self.results.events.append(
                 Event(self.instrument.name, self.unit, time, kind, name, message)
             )
+
+    def ratio_step(self, time: int, sensor: int, other: int, step: float) -> None:
+        """Tell the operator that a sensor's ratio to another has stepped."""
+        message = (
+            f"the ratio of {self.members[sensor].name} to this sensor stepped by {step:+.3%}, "
+            "which wear does not do: check both for damage or a change"
+        )
+        self.event("ratio_step", time, other, message)

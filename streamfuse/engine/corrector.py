@@ -12,6 +12,7 @@ from streamfuse.engine.context import Context
 from streamfuse.engine.report import report
 from streamfuse.engine.state import Learnt
 from streamfuse.fusion.nodes import Observed
+from streamfuse.fusion.scales import levels_of
 from streamfuse.readings import Floats, Ints, Rows
 from streamfuse.results import Refit
 
@@ -39,20 +40,8 @@ class Corrector:
 
     def observe(self, rows: Rows) -> Observed:
         """Summaries as the current calibration corrects them."""
-        sensors, exposures = rows["sensor"], rows["exposure"]
-        factors = self.factors(sensors, exposures)
-        doubt = np.zeros(len(rows))
-        for sensor, main in enumerate(self._context.groups.tolist()):
-            if (family := self._state.families.get(main)) is None:
-                continue
-            own = sensors == sensor
-            if family.curve:
-                doubt[own] = family.curve.std(exposures[own], family.row(sensor))
-            elif self._context.members[sensor].starting_exposure:
-                doubt[own] = _UNKNOWN
-            else:
-                doubt[own] = _UNKNOWN * min(self._learnt.windows / _UNKNOWN_AFTER, 1)
-        doubt = np.hypot(doubt, self._scale_stds[sensors])
+        factors = self.factors(rows["sensor"], rows["exposure"])
+        doubt = np.hypot(self._curve_doubt(rows), self._scale_stds[rows["sensor"]])
         return Observed(rows, rows["mean"] / factors, factors**-2, doubt)
 
     def aligned(self, sensors: Ints) -> Ints:
@@ -73,7 +62,7 @@ class Corrector:
             stated = context.log_gain(sensor)
             if stated is not None and not twin:
                 stated -= context.log_gain(main) or 0
-            partners.append(Partner(history.bins, twin, stated))
+            partners.append(Partner(history.bins, history.noise, twin, stated))
         try:
             with context.timer("refit"):
                 curve = refit(partners, context.instrument.degradation, family.curve)
@@ -81,29 +70,27 @@ class Corrector:
             context.event("refit_failed", time, main, f"the last good curve stays in use: {error}")
             family.refitted(None)
             return False
-        if not curve.known and (family.curve is None or family.curve.known):
-            message = (
-                "main and backup are exposed so alike that their ratio cannot show wear: readings "
-                "pass uncorrected, with a wide interval, until the backup is used less"
-            )
-            context.event("exposures_alike", time, main, message)
         family.refitted(curve)
         self._refresh()
         return True
 
-    def compare(self, rows: Rows) -> bool:
-        """Learn scales from a block, headed by the window before it. True if a group is new."""
-        scales, groups = self._state.scales, self._context.groups[rows["sensor"]]
+    def compare(self, rows: Rows, taken: int, time: int) -> bool:
+        """Learn scales from the rows after the window `taken`. True if a group is new."""
+        context, scales = self._context, self._state.scales
+        groups = context.groups[rows["sensor"]]
         new = [group for group in dict.fromkeys(groups.tolist()) if group not in scales.seen]
         scales.seen += new
         if len(scales.seen) > 1:
             learner, observed = self._learnt.learner, self.observe(rows)
             own = np.exp(np.array([scales.logs.get(group, 0) for group in groups.tolist()]))
             variances = own**2 / learner.nodes(observed).weights
-            anchored = np.isin(groups, list(self._anchors()))
+            levels = levels_of(
+                rows["window"], groups, observed.means * own, variances, self._curve_doubt(rows)
+            )
             drift = learner.swing / max(learner.mean**2 + learner.variance, 1e-200)
-            means, doubt = observed.means * own, observed.doubt * anchored
-            scales.compare(rows["window"], groups, means, variances, doubt, drift)
+            for one, other, step in scales.compare(levels, taken, drift, self._anchors()):
+                if not {one, other} & context.partners.keys():  # a refit moves a family's level
+                    context.ratio_step(time, one, other, step)
         return bool(new)
 
     def align(self, time: int) -> None:
@@ -117,7 +104,8 @@ class Corrector:
             self._learnt.learner.rescale(np.exp(change))
             self._learnt.fuser.rescale(np.exp(change))
             message = f"it now sets the scale: estimates change by {np.expm1(change):+.3%}"
-            self._context.event("scale_changed", time, next(iter(anchors)), message)
+            if self._context.pass_ == "live":
+                self._context.event("scale_changed", time, next(iter(anchors)), message)
 
     def publish(self, time: int) -> None:
         """Make the current calibration a new version."""
@@ -129,6 +117,31 @@ class Corrector:
     def report(self) -> list[Refit]:
         """The current version, as it is published."""
         return report(self._context, self._learnt, np.exp(self._log_gains))
+
+    def _curve_doubt(self, rows: Rows) -> Floats:
+        """The standard error of each row's log correction, on its own group's scale."""
+        sensors, doubt = rows["sensor"], np.zeros(len(rows))
+        for sensor, main in enumerate(self._context.groups.tolist()):
+            if (family := self._state.families.get(main)) is None:
+                continue
+            own = sensors == sensor
+            if family.curve:
+                doubt[own] = family.curve.std(rows["exposure"][own], family.row(sensor))
+            else:
+                doubt[own] = self._unknown_wear(sensor)
+            if (
+                family.steps
+            ):  # either sensor may have caused a step, and the curve takes it for wear
+                doubt[own] = np.hypot(doubt[own], family.stepped(rows["window"][own]))
+        return doubt
+
+    def _unknown_wear(self, sensor: int) -> float:
+        """With no curve, any of the change seen so far may be wear, and more as time passes."""
+        learner = self._learnt.learner
+        if self._context.members[sensor].starting_exposure:
+            return _UNKNOWN
+        changed = 2 * learner.variance**0.5 / max(abs(learner.mean), 1e-200)
+        return float(min(max(changed, _UNKNOWN * self._learnt.windows / _UNKNOWN_AFTER), _UNKNOWN))
 
     def _anchors(self) -> dict[int, float]:
         """The groups whose log scale is given: the first main, stated ones, or else the first."""

@@ -114,6 +114,12 @@ class Outlet:
         learner.meet(rows)
         learner.begin(observed)
         nodes = learner.nodes(observed)
+        if learner.windows and len(
+            used := copy(state.learnt.arbiter).hear(observed, nodes)[0]
+        ) < len(rows):
+            if not len(used) or rows["window"][used[-1]] < first:
+                return None
+            nodes = learner.nodes(observed.take(used))
         # Windows of a gap before `first` were not shown when they closed: nothing bounded them.
         start = int(nodes.windows.searchsorted(first))
         carry = state.learnt.fuser.carry

@@ -65,7 +65,7 @@ def _ratios(context: Context, family: Family, curve: Curve) -> tuple[Floats, Flo
     for sensor, history in family.histories.items():
         main, other = history.bins[:, bins.MAIN_EXPOSURE :].T
         other = other * (context.members[sensor].role == "backup")
-        ratio = bins.log_ratios(history.bins)[0] + family.log_gain(sensor)
+        ratio = bins.log_ratios(history.bins, history.noise)[0] + family.log_gain(sensor)
         ratio = np.where(main >= other, ratio, -ratio)
         exposures.append(np.maximum(main, other))
         ratios.append(np.exp(ratio + curve.at(np.minimum(main, other))))

@@ -20,6 +20,7 @@ from streamfuse.degradation.family import Family, Link
 from streamfuse.engine.roster import Roster
 from streamfuse.engine.watch import Watch
 from streamfuse.errors import StateError
+from streamfuse.fusion.arbiter import Arbiter
 from streamfuse.fusion.fuser import Fuser
 from streamfuse.fusion.learner import Learner
 from streamfuse.fusion.scales import Scales
@@ -66,6 +67,7 @@ class Learnt(msgspec.Struct):
     roster: Roster
     calibration: Calibration = msgspec.field(default_factory=Calibration)
     learner: Learner = msgspec.field(default_factory=Learner)
+    arbiter: Arbiter = msgspec.field(default_factory=Arbiter)
     fuser: Fuser = msgspec.field(default_factory=Fuser)
     rows: Rows = msgspec.field(default_factory=_no_rows)  # not yet final, or not yet learnt from
     unlearnt: int = 0  # how many of the last rows

@@ -24,8 +24,6 @@ from streamfuse.windows.screen import Past, remember, screen
 from streamfuse.windows.summary import Series, summarise
 
 _NOTHING = Series(np.empty(0, np.int64), np.empty(0), np.empty(0))
-# Until the noise is known, pairs are weighed as if the signal moved much more than it.
-_BLIND = ((1.0, 1.0), 100.0)
 
 
 class Unit:
@@ -172,7 +170,7 @@ class Unit:
             recent.block = join(recent.block, rows[slice(*windows.searchsorted(span))].copy())
             for (main, partner, link, sides), keys in zip(runs, ends, strict=True):
                 parts = [s[slice(*k.searchsorted(span))] for s, k in zip(sides, keys, strict=True)]
-                link.add(parts, *(blocks.pair_noise(main, partner) or _BLIND))
+                link.add(parts, *blocks.pair_noise(main, partner))
             part = slice(done, int(times.searchsorted((last + 1) * context.window)))
             if context.publishes:
                 factors[part] = blocks.corrector.factors(stream["sensor"][part], exposure[part])

@@ -10,7 +10,7 @@ _LEAST = 12  # windows of silence that are never remarked on
 _UNKNOWN = 500  # likewise, while a sensor's rhythm is not known yet
 _SETTLED = 4  # windows with readings, after which it is
 _PATIENCE = 3  # times the sensor's longest recent pause
-_FORGET = 0.99  # the share of that pause that is remembered after each window with a reading
+_FORGET = 0.9995  # the share of that pause that is remembered after each window with a reading
 # A backup's schedule is often thinned, so it may also rest a share of the record, up to a month.
 _REST, _MONTH = 0.1, 30 * 86_400 * SECOND
 

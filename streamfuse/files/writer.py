@@ -55,7 +55,7 @@ class ResultWriter:
         for fused in results.fused:
             self._files["fused"].add(vars(fused), len(fused.time))
         for refit in results.curves:
-            self._files["curve"].add(self._knots(refit), len(refit.exposure))
+            self._files["curve"].add(self._knots(refit), len(refit.exposure) or 1)
         for event in results.events:
             self._files["events"].add(vars(event), 1)
         for rejection in results.rejected:
@@ -74,7 +74,9 @@ class ResultWriter:
     def _knots(self, refit: Refit) -> Table:
         gains = {f"gain.{name}": refit.gain.get(name, np.nan) for name in self._sensors}
         noises = {f"noise.{name}": refit.noise.get(name, np.nan) for name in self._sensors}
-        return vars(refit) | gains | noises
+        # With no curve, one row still carries the gains and the noise.
+        blank = () if len(refit.exposure) else ("exposure", "sensitivity", "std")
+        return vars(refit) | dict.fromkeys(blank, np.array([np.nan])) | gains | noises
 
 
 class _File:

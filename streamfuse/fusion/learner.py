@@ -143,13 +143,15 @@ class Learner(msgspec.Struct):
     def _learn_within(self, observed: Observed, floor: float) -> None:
         rows = observed.rows
         moved = spans = error = 0.0
+        # A window of equal readings shows a clamp or a coarse last digit, not a lack of noise.
+        telling = (rows["count"] > 3) & (rows["scatter"] > floor * rows["count"])
         for sensor, noise in self.noises.items():
-            own = np.flatnonzero((rows["sensor"] == sensor) & (rows["count"] > 3))
+            own = np.flatnonzero((rows["sensor"] == sensor) & telling)
             if not len(own):
                 continue
             counts, jitter = rows["count"][own], rows["jitter"][own]
-            if noise.direct:  # a few wild windows must not outweigh the rest
-                jitter = np.clip(jitter, *np.outer([-1, 1], LEAP * noise.white * (counts + 3)))
+            jitter = np.sign(jitter) * counts * _tamed(np.abs(jitter) / counts, noise.white)
+            scatter = counts * _tamed(rows["scatter"][own] / counts, noise.white)
             freedom = float((counts - 3).sum())
             # When the signal's steps swamp the noise, the estimate is only an upper bound.
             squares = max(float(jitter.sum()), float(np.linalg.norm(jitter)) / 2, floor * freedom)
@@ -159,7 +161,7 @@ class Learner(msgspec.Struct):
                 between = Variance(within.value, 1)
             self.noises[sensor] = Noise(between, within)
             gain = observed.amplification[own]
-            moved += float(gain @ (rows["scatter"][own] - (counts - 1) * squares / freedom))
+            moved += float(gain @ (scatter - (counts - 1) * squares / freedom))
             spans += float((counts + 1).sum()) / 6  # a unit random walk's expected scatter
             error += float(gain**2 @ counts) * (2 * squares / freedom) ** 2
         if spans:
@@ -178,7 +180,7 @@ class Learner(msgspec.Struct):
         moves = np.square(means[1:] - keep * means[:-1]) / -np.expm1(-2 * plain)
         open_ = variances[1:] + keep * (keep * variances[:-1] - 2 * covariances)
         freedom = float(np.clip(1 + open_ / np.expm1(-2 * lattice.steps), 0, 1).sum())
-        squares = self.drift.value * float(np.minimum(moves, LEAP).sum())
+        squares = self.drift.value * float(_tamed(moves, 1).sum())
         self.drift = drift.updated(max(squares, _floor(self.mean) * (freedom + 1)), freedom)
 
         # A sensor whose noise is known directly is judged against the other sensors only:
@@ -190,15 +192,21 @@ class Learner(msgspec.Struct):
             np.where(direct, alone[nodes.owners], together[nodes.owners])
             for alone, together in zip((nodes.means, nodes.variances), smoothed, strict=True)
         )
-        errors: Floats = np.minimum(np.square(observed.means - fitted) * nodes.weights, LEAP)
-        totals = np.bincount(sensors, errors).tolist()
-        freedoms = np.bincount(sensors, np.maximum(1 - doubts * nodes.weights, 0)).tolist()
+        free = np.maximum(1 - doubts * nodes.weights, 1e-9)
+        errors = free * _tamed(np.square(observed.means - fitted) * nodes.weights / free, 1)
+        totals, freedoms = (np.bincount(sensors, each).tolist() for each in (errors, free))
         for sensor in set(sensors.tolist()):
             squares = self.noises[sensor].effective * totals[sensor]
             between = noises[sensor].between.updated(
                 max(squares, floor * (freedoms[sensor] + 1)), freedoms[sensor]
             )
             self.noises[sensor] = Noise(between, noises[sensor].within)
+
+
+def _tamed(squares: Floats, expected: float) -> Floats:
+    """Capped, so that a few wild ones cannot outweigh the rest; but not if many are large."""
+    usual = np.partition(squares, place)[place] if (place := 4 * len(squares) // 5 - 1) > 0 else 0
+    return np.minimum(squares, LEAP * max(expected, usual / 2))
 
 
 def _floor(level: float) -> float:

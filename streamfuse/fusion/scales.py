@@ -5,7 +5,9 @@ measurement of their scales. The sums of that least-squares problem are all that
 sensor that left decades ago still links those that overlapped it.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping
+from itertools import combinations
+from typing import NamedTuple
 
 import msgspec
 import numpy as np
@@ -16,16 +18,45 @@ from streamfuse.readings import Floats, Ints
 _VAGUE = 1.0  # prior precision of a log scale that nothing has measured
 _SHARPEST = 1e18  # the precision of a log, as good as exact
 _CLEAR = 9.0  # a mean must stand three standard errors from zero to be divided by
+_STEP, _SETTLED = 8, 6  # standard errors that make a step, after so many blocks
+
+
+class Level(NamedTuple):
+    """One group's log mean in one window, on its own scale."""
+
+    precision: float
+    log: float
+    doubt: float  # the standard error of its curve
 
 
 class Edge(msgspec.Struct, array_like=True):
-    """The evidence on the log ratio of two groups' scales."""
+    """The log ratio of two groups' scales, measured once a block."""
 
     first: int
     second: int
+    blocks: int = 0
     precision: float = 0.0
-    pull: float = 0.0  # the log ratios, times their precisions
-    doubt: float = 0.0  # likewise, the share of them that an error in the anchor's curve would be
+    ratio: float = 0.0
+    squares: float = 0.0  # of the blocks about it, times their precisions
+    inherited: float = 0.0  # how far an error in the curve that sets the scale would move it
+    stepped: bool = False  # in the last block
+
+    @property
+    def variance(self) -> float:
+        """Includes the drift between the two: being there at any time, it does not average out."""
+        return (1 + max(self.squares - 1.5 * self.blocks, 0)) / self.precision
+
+    def add(self, ratio: float, variance: float, inherited: float) -> float:
+        """Take a block. Returns the size of a step that it begins, or 0."""
+        shift, before = ratio - self.ratio, self.stepped
+        self.stepped = self.blocks >= _SETTLED and shift**2 > _STEP**2 * (variance + self.variance)
+        share = 1 / (1 + self.precision * variance)
+        self.squares += self.precision * share * shift**2
+        self.ratio += share * shift
+        self.inherited += share * (inherited - self.inherited)
+        self.precision += 1 / variance
+        self.blocks += 1
+        return shift if self.stepped and not before else 0.0
 
 
 class Scales(msgspec.Struct):
@@ -38,58 +69,30 @@ class Scales(msgspec.Struct):
 
     def compare(
         self,
-        windows: Ints,
-        groups: Ints,
-        means: Floats,
-        variances: Floats,
-        doubt: Floats,
+        levels: Mapping[int, Mapping[int, Level]],
+        taken: int,
         drift: float,
-    ) -> None:
-        """Take rows on their groups' own scales. Those of the first window have been taken before.
+        anchors: Collection[int],
+    ) -> list[tuple[int, int, float]]:
+        """Take a block's levels, by window and group. Returns each step, with its two groups.
 
-        `drift` is relative to the squared signal; `doubt` is 0 outside the anchor's family.
+        The window `taken` belongs to the block before. `drift` is the variance of the signal's
+        step over one window, relative to its square.
         """
-        clear = np.flatnonzero(means**2 > _CLEAR * variances)
-        order = clear[np.lexsort((groups[clear], windows[clear]))]
-        if not len(order):
-            return
-        first = np.flatnonzero(starts(windows[order]) | starts(groups[order]))
-        weights = np.minimum(means**2 / variances, _SHARPEST)[order]
-        precision = np.add.reduceat(weights, first)
-        logs, doubts = (
-            np.add.reduceat(weights * column[order], first) / precision
-            for column in (np.log(np.maximum(np.abs(means), 1e-300)), doubt)
-        )
-        nodes: dict[int, dict[int, tuple[float, float, float]]] = {}
-        for window, group, *rest in zip(
-            *(column.tolist() for column in (windows[order][first], groups[order][first])),
-            *(column.tolist() for column in (precision, logs, doubts)),
-            strict=True,
-        ):
-            nodes.setdefault(window, {})[group] = (rest[0], rest[1], rest[2])
-
-        edges = {(edge.first, edge.second): edge for edge in self.edges}
-        last = None
-        for window, node in nodes.items():
-            total = sum(entry[0] for entry in node.values())
-            links = [
-                (one, two, node[one], node[two], node[one][0] * node[two][0] / total)
-                for one in node
-                for two in node
-                if one < two and window > windows[0]
-            ]
-            if last is not None and nodes[last].keys().isdisjoint(node):
-                (one, a), (two, b) = sorted(
-                    max(each.items(), key=lambda item: item[1]) for each in (nodes[last], node)
-                )
-                links.append((one, two, a, b, 1 / (1 / a[0] + 1 / b[0] + drift * (window - last))))
-            for one, two, a, b, weight in links:
-                edge = edges.setdefault((one, two), Edge(one, two))
-                edge.precision += weight
-                edge.pull += weight * (a[1] - b[1])
-                edge.doubt += weight * (a[2] - b[2])
-            last = window
+        sums: dict[tuple[int, int], Floats] = {}
+        for (one, a), (two, b), weight in _links(levels, taken, drift):
+            inherited = a.doubt * (one in anchors) - b.doubt * (two in anchors)
+            terms = weight * np.array([1, a.log - b.log, a.doubt**2 + b.doubt**2, inherited])
+            sums[one, two] = sums.get((one, two), 0) + terms
+        edges, steps = {(edge.first, edge.second): edge for edge in self.edges}, []
+        for groups, total in sums.items():
+            ratio, doubt, inherited = (total[1:] / total[0]).tolist()
+            # A block measured under a doubtful curve soon gives way to those under a better one.
+            edge = edges.setdefault(groups, Edge(*groups))
+            if step := edge.add(ratio, 1 / float(total[0]) + doubt, inherited):
+                steps.append((*groups, float(np.expm1(step))))
         self.edges = list(edges.values())
+        return steps
 
     def solve(self, anchors: Mapping[int, float]) -> None:
         """Find every group's log scale and its standard error, given those of some groups."""
@@ -97,8 +100,8 @@ class Scales(msgspec.Struct):
         information, pulls = np.zeros((len(place), len(place))), np.zeros((len(place), 2))
         for edge in self.edges:
             ends, signs = [place[edge.first], place[edge.second]], np.array([1, -1])
-            information[np.ix_(ends, ends)] += edge.precision * np.outer(signs, signs)
-            pulls[ends] += np.outer(signs, [edge.pull, edge.doubt])
+            information[np.ix_(ends, ends)] += np.outer(signs, signs) / edge.variance
+            pulls[ends] += np.outer(signs, [edge.ratio, edge.inherited]) / edge.variance
         self.logs, self.stds = dict(anchors), dict.fromkeys(anchors, 0.0)
         free = [group for group in self.seen if group not in anchors]
         if not free:
@@ -108,6 +111,42 @@ class Scales(msgspec.Struct):
         inner = information[np.ix_(rows, rows)]
         covariance = np.linalg.inv(inner + np.eye(len(rows)) * (_VAGUE + 1e-14 * inner.diagonal()))
         logs, inherited = (covariance @ pulls[rows]).T
+        logs += covariance @ (pulls[rows, 0] - inner @ logs)  # takes back the prior's pull
         stds = np.sqrt(np.abs(covariance.diagonal()) + inherited**2)
         self.logs.update(zip(free, logs.tolist(), strict=True))
         self.stds.update(zip(free, stds.tolist(), strict=True))
+
+
+def levels_of(
+    windows: Ints, groups: Ints, means: Floats, variances: Floats, doubt: Floats
+) -> dict[int, dict[int, Level]]:
+    """By window and group, from rows on their groups' own scales."""
+    clear = np.flatnonzero(means**2 > _CLEAR * variances)
+    order = clear[np.lexsort((groups[clear], windows[clear]))]
+    levels: dict[int, dict[int, Level]] = {}
+    if len(order):
+        first = np.flatnonzero(starts(windows[order]) | starts(groups[order]))
+        weights = np.minimum(means[order] ** 2 / variances[order], _SHARPEST)
+        terms = np.array([np.ones(len(order)), np.log(np.abs(means[order])), doubt[order]])
+        sums = np.add.reduceat(weights * terms, first, axis=1)
+        sums[1:] /= sums[0]
+        for row, level in zip(order[first].tolist(), sums.T.tolist(), strict=True):
+            levels.setdefault(int(windows[row]), {})[int(groups[row])] = Level(*level)
+    return levels
+
+
+def _links(
+    levels: Mapping[int, Mapping[int, Level]], taken: int, drift: float
+) -> Iterator[tuple[tuple[int, Level], tuple[int, Level], float]]:
+    """Pairs of levels that measure a ratio of scales, with the precision of that."""
+    last = None
+    for window, present in levels.items():
+        total = sum(level.precision for level in present.values())
+        for a, b in combinations(present.items(), 2) if window > taken else ():
+            yield a, b, a[1].precision * b[1].precision / total
+        if last is not None and levels[last].keys().isdisjoint(present):
+            a, b = sorted(
+                max(each.items(), key=lambda it: it[1]) for each in (levels[last], present)
+            )
+            yield a, b, 1 / (1 / a[1].precision + 1 / b[1].precision + drift * (window - last))
+        last = window

@@ -4,6 +4,7 @@ The stream is ordered by time, sensor and value, holds no redelivery, and is the
 sources were interleaved, as long as a source with unread messages is named as behind.
 """
 
+from collections import Counter
 from collections.abc import Callable, Collection
 
 import msgspec
@@ -16,7 +17,7 @@ from streamfuse.windows.gate import MAX_PER_WINDOW, Gate, Origin, Timing, Verdic
 from streamfuse.windows.redelivery import Memory
 
 LATE = -1  # the position of a stream row that stands in for a late reading's exposure
-_MAX_LATE = 1_000  # late readings kept for their exposure until the open window closes
+_MAX_LATE = 1_000  # late readings that count for exposure, of those that come in one window
 _MAX_SPAN = 100_000  # windows in one release: gaps become rows, and those take memory
 _PAGES = 8  # of redelivery memory, shared by a unit's sensors: 1 kB each
 _END = 2**62  # later than any reading
@@ -140,9 +141,13 @@ class Aligner:
             buffer += rows.tobytes()
         for reason, origin in verdicts.refused:
             self.state.discards.refused.append((reason, _WHY[reason], origin))
+        if not verdicts.late:
+            return
+        kept = Counter(late.place // self._window for late in self.state.late)
         for row, place, origin in verdicts.late:
+            kept[place // self._window] += 1
             late = _Late(place, int(row["sensor"]), int(row["time"]), float(row["value"]), origin)
-            if len(self.state.late) < _MAX_LATE and self._memories[late.sensor].covers(late.time):
+            if kept[place // self._window] <= _MAX_LATE:
                 self.state.late.append(late)
             else:
                 self.state.discards.refused.append(("late", _WHY["late"], origin))

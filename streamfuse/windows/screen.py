@@ -31,6 +31,7 @@ class Past(msgspec.Struct):
     """One sensor's latest values."""
 
     values: Floats = msgspec.field(default_factory=lambda: np.empty(0))
+    exposures: Floats = msgspec.field(default_factory=lambda: np.empty(0))  # as stated
     stuck: bool = False
 
 
@@ -45,6 +46,7 @@ class Screened(NamedTuple):
 def screen(stream: Rows, windows: Ints, pasts: list[Past], *, final: bool) -> Screened:
     """Judge the readings that follow `pasts`. If `final`, no more will come."""
     outlier, stuck = stream["bad"].copy(), np.zeros(len(stream), bool)
+    misplaced = np.zeros(len(stream), bool)
     change = np.full(len(stream), np.nan)  # relative to the sensor's own recent level
     series = []
     for sensor, past in enumerate(pasts):
@@ -60,6 +62,9 @@ def screen(stream: Rows, windows: Ints, pasts: list[Past], *, final: bool) -> Sc
         suspect[: max(0, _YOUNG - known)] = True
         if (values[_STUCK - 1 :] == values[: 1 - _STUCK]).any():
             stuck[where] = _stuck(values, past.stuck)[known:]
+        stated = where[~np.isnan(stream["exposure"][where])]
+        if len(stated):
+            misplaced[stated] = _misplaced(past.exposures, stream["exposure"][stated])
         change[where] = residual[known:] / np.maximum(np.abs(level[known:]), 1e-200)
         series.append((where, values, scatter, np.flatnonzero(suspect)))
 
@@ -81,7 +86,7 @@ def screen(stream: Rows, windows: Ints, pasts: list[Past], *, final: bool) -> Sc
             )
     if undecided < len(stream):
         undecided = int(windows.searchsorted(windows[undecided]))
-    return Screened(outlier | stuck, stuck, undecided)
+    return Screened(outlier | stuck | misplaced, stuck, undecided)
 
 
 def remember(stream: Rows, stuck: Mask, pasts: list[Past]) -> list[tuple[int, int]]:
@@ -92,6 +97,9 @@ def remember(stream: Rows, stuck: Mask, pasts: list[Past]) -> list[tuple[int, in
         if not len(where):
             continue
         past.values = np.concatenate((past.values, stream["value"][where[-_CONTEXT:]]))[-_CONTEXT:]
+        stated = stream["exposure"][where]
+        if len(stated := stated[~np.isnan(stated)]):
+            past.exposures = np.concatenate((past.exposures, stated))[-_YOUNG:]
         if (flags := stuck[where]).any():
             began = flags & ~np.concatenate(([past.stuck], flags[:-1]))
             onsets += [(sensor, time) for time in stream["time"][where[began]].tolist()]
@@ -154,6 +162,14 @@ def _witnessed(index: int, stream: Rows, windows: Ints, change: Floats) -> bool:
     return bool(abs(change[near][others][nearest] - change[index]) < 0.15 * abs(change[index]))
 
 
+def _misplaced(before: Floats, exposures: Floats) -> Mask:
+    """Stated exposures that are over twice, or under half, those just before them."""
+    usual = _trailing_median(np.concatenate((before, exposures)), 7, len(before))
+    wild = ((exposures > 2 * usual) | (exposures < usual / 2)) & (usual > 0)
+    wild[: _YOUNG - len(before)] = False
+    return wild
+
+
 def _stuck(values: Floats, was_stuck: bool) -> Mask:
     """Readings deep in a run of equal values, from a sensor that used to vary."""
     stuck = np.zeros(len(values), bool)
@@ -164,7 +180,10 @@ def _stuck(values: Floats, was_stuck: bool) -> Mask:
             faulty = was_stuck and stop >= _CONTEXT
         else:
             steps = np.abs(np.diff(values[start - _LIVELY - 1 : start + 1]))
-            faded = values[start] == 0 and steps[-1] <= 4 * steps[:-1].max()  # as light at dusk
-            faulty = np.count_nonzero(steps) > 0.9 * _LIVELY and not faded
+            # A signal may also come to rest at the end of a range, as light does at dusk.
+            value, others = values[start], values[start - _LIVELY : start]
+            limit = not value or (value.is_integer() and not others.min() < value < others.max())
+            resting = limit and steps[-1] <= 4 * steps[:-1].max()
+            faulty = np.count_nonzero(steps) > 0.9 * _LIVELY and not resting
         stuck[start + _STUCK - 1 : stop] = faulty
     return stuck

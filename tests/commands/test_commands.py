@@ -149,3 +149,14 @@ def test_virgo_follows_the_instrument_teams_series(records, tmp_path, flags, lim
     assert difference.resample("YS").median().std() < limit
     assert (difference - difference.median()).abs().max() < 2.5
     assert daily["2003-09":"2003-12"].median() - daily["2003-10-25":"2003-11-01"].min() > 3
+
+
+def test_gains_and_noise_are_written_where_there_is_no_curve(simulated, tmp_path):
+    settings = (simulated / "config.yaml").read_text()
+    (config := tmp_path / "config.yaml").write_text(
+        re.sub(r"role: \w+", "role: independent", settings)
+    )
+    streamfuse("replay", config, simulated / "record.csv", "--out", tmp_path, "--hindsight")
+    ((_, row),) = pd.read_csv(tmp_path / "curve.csv").iterrows()
+    assert np.isnan(row["sensitivity"])
+    assert (row["gain.main"], row["noise.main"]) == pytest.approx((1, 0.08), rel=0.2)

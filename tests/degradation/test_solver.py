@@ -24,7 +24,7 @@ def bins_of(curve, span=10_000, noise=1e-3, count=200, seed=0):
 
 
 def fitted(bins, previous=None, **settings):
-    return refit([Partner(bins, True, None)], Degradation(**settings), previous)
+    return refit([Partner(bins, 1.0, True, None)], Degradation(**settings), previous)
 
 
 @pytest.mark.parametrize("loss", [0.3, 1e-5], ids=["30%", "10ppm"])

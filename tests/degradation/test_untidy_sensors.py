@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tests.bench import PAIR, Bench, decay, independents, instrument
+from tests.bench import PAIR, START, TICK, Bench, decay, independents, instrument
 
 
 def check(bench, config=None, curve=0.002, fused=0.04):
@@ -135,3 +135,45 @@ def test_with_nothing_to_compare_with_the_curve_is_unknown_and_the_interval_wide
     ):
         assert outcome.events == [("curve_unknown", "a")]
         assert bench.coverage(outcome) > 0.9
+
+
+def test_a_record_that_starts_flat_at_night_is_corrected():
+    bench = Bench(8_000)
+    bench.signal = np.maximum(10 * np.sin(2 * np.pi * (bench.tick - 360) / 1440), 0)
+    for rows in bench.pair().parts:
+        rows["value"][bench.signal[(rows["time"] - START) // TICK] == 0] = 0
+    outcome = bench.run()
+    assert bench.fused_error(outcome) < 0.03
+    assert outcome.events == []
+
+
+def test_a_coarse_last_digit_costs_no_more_than_its_size():
+    bench = Bench().pair(noise=0.01)
+    for rows in bench.parts:
+        rows["value"] = rows["value"].round()
+    assert bench.fused_error(bench.run()) < 0.5
+
+
+def test_one_wild_stated_exposure_is_flagged_and_harms_nothing():
+    bench = Bench().pair()
+    for rows in bench.parts:
+        rows["exposure"] = np.arange(1, len(rows) + 1)
+    bench.parts[0]["exposure"][5_000] = 2**32 - 1
+    outcome = bench.run(hindsight=True)
+    assert np.flatnonzero(outcome.corrected("a")["outlier"]).tolist() == [5_000]
+    assert bench.fused_error(outcome) < 0.02
+
+
+def test_a_main_that_rests_while_the_backup_reads_is_paired_with_it():
+    bench = Bench()
+    burst = bench.tick % 500 < 20
+    bench.sensor(1, decay(), on=~burst).sensor(1, decay(), on=burst)
+    assert bench.curve_error(bench.run(instrument(window="1m"), hindsight=True)) < 0.004
+
+
+def test_a_scale_measured_before_there_was_a_curve_is_outgrown():
+    bench = Bench()
+    bench.pair(duty=0.02, on=bench.tick > 3_000).sensor(0.9, gain=1.1)
+    outcome = bench.run(instrument([*PAIR, *independents("c")]))
+    assert outcome.curve.gain["c"] == pytest.approx(1.1, abs=0.004)
+    assert bench.coverage(outcome) > 0.9

@@ -86,3 +86,39 @@ def test_one_units_failure_stops_no_other_and_spares_its_stored_state(monkeypatc
     assert set(driver.engine.snapshot(changed=True)) == {"y"}
     driver.finish()
     assert sum(len(table.time) for table in results.corrected if table.unit == "y") == len(second)
+
+
+@pytest.mark.parametrize("sensor", [0, 1])
+def test_a_sensor_that_dies_into_noise_is_set_aside_until_it_recovers(sensor):
+    bench = Bench().pair()
+    rows = bench.parts[sensor]
+    dead = abs(rows["time"] - START - 10_000 * TICK) < 1_000 * TICK
+    rows["value"][dead] = bench.random.normal(0, 0.05, dead.sum())
+    driver = Driver()
+    for part in np.array_split(bench.rows, 100):
+        driver.push(part, now=0)
+    outcome = driver.finish()
+    assert outcome.events == [("ratio_step", "ab"[sensor])]
+    for fused in (outcome.fused(), outcome.fused(status="provisional")):
+        assert np.quantile(np.abs(fused["mean"] - bench.truth(fused)), 0.995) < 0.2
+    assert outcome.fused()["count"][-100:].mean() > 10.5
+    assert bench.curve_error(bench.run(hindsight=True), 1 - sensor) < 0.003
+
+
+def test_a_step_in_the_ratio_widens_the_interval_by_its_size():
+    bench = Bench().pair()
+    bench.parts[1]["value"][2_000:] *= 0.95
+    assert bench.coverage(bench.run()) > 0.9
+
+
+def test_a_step_between_independent_sensors_is_reported():
+    bench = Bench().sensor().sensor(curve=lambda exposure: 1 - 0.05 * (exposure > 9_000))
+    assert bench.run(instrument(independents("a", "b"))).events == [("ratio_step", "b")]
+
+
+def test_sensors_that_saturate_are_not_stuck():
+    bench = Bench()
+    bench.signal = 80 + 30 * np.sin(bench.tick / 229)
+    for rows in bench.sensor(noise=0.3).parts:
+        rows["value"] = np.minimum(rows["value"], 100)
+    assert bench.run(instrument(independents("a"))).events == []

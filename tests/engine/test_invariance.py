@@ -133,3 +133,13 @@ def test_each_unit_of_a_fleet_gets_what_it_would_alone(engine):
         kinds = (results.corrected, results.fused, results.curves)
         found = Results(*([table for table in kind if table.unit == name] for kind in kinds))
         assert_same(Outcome(found), run(instrument(fusion={"engine": engine}), own))
+
+
+def test_thousands_of_late_readings_count_alike_in_any_batch():
+    rows, random = Bench(20_000).sensor().rows, np.random.default_rng(0)
+    rows = rows[np.argsort(np.arange(len(rows)) + 30.5 * (random.random(len(rows)) < 0.1))]
+    whole, driver = run(instrument(), rows), Driver()
+    for part in np.array_split(rows, 50):
+        driver.push(part)
+    assert len(whole.reasons) > 1_500
+    assert_same(driver.finish(), whole, rtol=0)
