@@ -109,7 +109,8 @@ def _oracle_error(bench: Bench) -> float:
 
 def _synthetic_table() -> list[str]:
     lines = [
-        "| Case | Correction, ppm | Fused, hindsight | Fused, live | Covered, hindsight | Covered, live |",
+        "| Case | Correction, ppm | Fused, hindsight | Fused, live "
+        "| Covered, hindsight | Covered, live |",
         "| --- | --- | --- | --- | --- | --- |",
     ]
     for title, (make, settings) in tqdm(_CASES.items(), leave=False, disable=None):

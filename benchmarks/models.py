@@ -63,7 +63,8 @@ def measure(setting: Setting) -> Iterator[Row]:
     steps = {name: median(refit(*each).iterations for each in refits[name]) for name in refits}
     yield Row(
         "... against a cold start",
-        f"{old:.1f} ms against {cold:.1f}; {steps['old']:.0f} OSQP iterations against {steps['cold']:.0f}",
+        f"{old:.1f} ms against {cold:.1f}; "
+        f"{steps['old']:.0f} OSQP iterations against {steps['cold']:.0f}",
         f"{old / cold:.2f} times",
         "below 1",
         old < cold,

@@ -16,14 +16,17 @@ from streamfuse.degradation.curve import Anchor
 from streamfuse.degradation.evidence import Evidence, Pairs, weigh
 
 _FAR = 16  # times the backup's exposure, from which the main is far older
-_REOPEN = 8  # times the pairs' total precision, after which the level is taken afresh
+_REOPEN = 10  # times the pairs' total weight, after which the level is taken afresh
 _SLACK = 0.05  # of the level's standard error: a move this small is not worth a second look
 
 
 def anchored(
-    pairs: Pairs, rise: float, span: float, backup: float, anchor: Anchor | None
+    pairs: Pairs, rise: float, span: float, backup: float, weight: float, anchor: Anchor | None
 ) -> tuple[Evidence, Anchor | None]:
-    """The evidence, held to the anchor if need be. `backup` is the first partner's exposure."""
+    """The evidence, held to the anchor if need be. `backup` is the first partner's exposure.
+
+    `weight` is that of all pairs so far.
+    """
     free = weigh(pairs, rise)
     if span < _FAR * backup or pairs.spreads[0] == np.inf:
         return free, None
@@ -35,9 +38,8 @@ def anchored(
         )
         return float(curve + free.log_gains[0]), float(variance)
 
-    precision = float(pairs.precision.sum())
-    fresh = Anchor(backup, *level(backup), precision)
-    if anchor is None or precision > _REOPEN * anchor.precision:
+    fresh = Anchor(backup, *level(backup), weight)
+    if anchor is None or weight > _REOPEN * anchor.weight:
         return free, fresh
     found, variance = level(anchor.exposure)
     moved = (found - anchor.level) ** 2

@@ -50,7 +50,7 @@ class _Shape(NamedTuple):
     shortest: float  # life among the decays
     scatter: float = 0  # of the slope beside them
     length: float = 1  # over which that scatter is correlated, in warped exposure
-    early: float = 0  # the power by which it grows towards no exposure
+    early: float = 0  # the power by which it grows towards no exposure; below 0 for late failures
     diffusion: bool = False  # adds wear as the root of exposure, as a growing film causes
     odds: float = 1  # low for the shapes that could pass for a difference in gain
 
@@ -66,6 +66,8 @@ _SHAPES = (
     _Shape(1 / 4, 5, 0.09),
     _Shape(1 / 4, 5, 0.045),
     _Shape(1 / 4, 5, 0.02),
+    _Shape(1 / 4, 15, 0.06, -1.5),
+    _Shape(1 / 4, 15, 0.03, -1.5),
     _Shape(1 / 16, 0.3, 0.03, 0.4, odds=0.1),
 )
 LOG_ODDS = np.log([shape.odds for shape in _SHAPES])

@@ -14,7 +14,7 @@ class Anchor(msgspec.Struct):
     exposure: float
     level: float
     variance: float
-    precision: float  # of all pairs at the time
+    weight: float  # of all pairs at the time
 
 
 class Curve(msgspec.Struct):

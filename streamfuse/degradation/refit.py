@@ -11,7 +11,7 @@ from streamfuse.config.instrument import Degradation
 from streamfuse.degradation import basis, loops
 from streamfuse.degradation.anchor import anchored
 from streamfuse.degradation.basis import COARSE, GRID, PAIRED
-from streamfuse.degradation.bins import MAIN_EXPOSURE, PARTNER_EXPOSURE, log_ratios, trusted
+from streamfuse.degradation.bins import MAIN_EXPOSURE, PARTNER_EXPOSURE, WEIGHT, log_ratios, trusted
 from streamfuse.degradation.curve import Curve
 from streamfuse.degradation.evidence import Evidence, Pairs
 from streamfuse.degradation.exponential import Exponential
@@ -67,7 +67,8 @@ def _refit(partners: list[Partner], settings: Degradation, previous: Curve | Non
     )
     rise = settings.monotone_after / span
     backup = float(other[group == 0].max())
-    evidence, anchor = anchored(pairs, rise, span, backup, previous.anchor if previous else None)
+    weight, anchor = float(bins[:, WEIGHT].sum()), previous.anchor if previous else None
+    evidence, anchor = anchored(pairs, rise, span, backup, weight, anchor)
     log_gains = stated + np.where(np.abs(evidence.log_gains) > 1e-7, evidence.log_gains, 0)
 
     table, iterations, duals = np.zeros(len(GRID)), 0, np.empty(0)
