@@ -48,7 +48,7 @@ class Context:
 
     def event(self, kind: EventKind, time: int, sensor: int | None, message: str) -> None:
         """Tell the operator."""
-        if self.learns:
+        if self.learns or kind == "unit_failed":
             name = "" if sensor is None else self.members[sensor].name
             self.results.events.append(
                 Event(self.instrument.name, self.unit, time, kind, name, message)

@@ -1,14 +1,15 @@
 """A unit's fused rows: the final ones, and the provisional ones that leave its state as it is."""
 
 from copy import copy
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import msgspec
 import numpy as np
 
 from streamfuse.arrays import join
 from streamfuse.engine.unit import Unit
-from streamfuse.fusion.estimates import Estimates, Job
+from streamfuse.fusion.estimates import Estimates, Job, estimate
+from streamfuse.fusion.lattice import Lattice, Posterior
 from streamfuse.fusion.timescales import Coarse
 from streamfuse.readings import SECOND, Rows
 from streamfuse.results import Fused
@@ -19,16 +20,23 @@ _Z95 = 1.959963984540054
 _QUIET_WINDOWS, _QUIET_STRIDES = 2, 5  # a stream is quiet after the longer of these
 
 
+class Preview(NamedTuple):
+    """The work for some provisional estimates."""
+
+    job: Job
+    first: int  # the first window to publish
+
+
 class Outlet:
     """Nothing here is stored: after a restore, provisional rows go on from the open window."""
 
     def __init__(self, unit: Unit) -> None:
-        self._unit, self._context = unit, unit.context
+        self.unit, self._context = unit, unit.context
         window, timescales = unit.context.window, unit.context.instrument.fusion.timescales
         self._widths = sorted({timescale // window for timescale in timescales} - {1})
         fuser = unit.state.learnt.fuser
         fuser.views = {width: fuser.views.get(width) or Coarse() for width in self._widths}
-        self._closed = unit.state.open.closed // window - 1  # the last window shown as closed
+        self._shown = unit.state.open.closed  # windows before this time have had their preview
         self._heard: float | None = None  # the caller's time at the last reading
         self._due, self._prompted = np.inf, False
 
@@ -39,108 +47,115 @@ class Outlet:
     def overdue(self, now: float) -> bool:
         """Whether `prompt` has something to do."""
         if self._heard is None:
-            self._heard, self._due = now, self._patience()[0]
+            # The reading that closes the window is given time to come, lest it be preempted.
+            window, clock = self._context.window, self.unit.aligner.clock() or 0
+            rest = window - clock % window + min(2 * self._stride(), window // 2)
+            self._heard, self._due = now, (rest + self._context.instrument.grace) / SECOND
         return now - self._heard >= self._due
 
-    def final(self, estimates: list[Estimates], *, last: bool) -> None:
-        """Publish final estimates, and the coarser ones that they complete."""
-        if estimates:
-            fine = Estimates.join(estimates)
-            self._publish(fine, 1, "final")
-            for width, view in self._unit.state.learnt.fuser.views.items():
-                self._publish(view.add(fine, width, final=last), width, "final")
+    def lacks(self, closed: int) -> bool:
+        """Whether windows before this time have had no preview."""
+        return closed > self._shown
 
-    def preview(self) -> tuple[Job, int] | None:
-        """Work for the windows that have closed since the last call, and the first of them."""
-        first, self._closed = self._closed + 1, self._last_closed()
-        if first > self._closed:
+    def preview(self, closed: int | None = None) -> Preview | None:
+        """For the windows that have closed since the last call, or will have by `closed`."""
+        unit, first = self.unit, self._shown // self._context.window
+        held, released = unit.state.recent.held, unit.state.open.closed
+        if not self.lacks(closed := released if closed is None else closed):
             return None
-        unit = self._unit
-        held = unit.state.recent.held
-        if unit.doubtful is None or len(unit.doubtful) != len(held):
-            return self._job(held, first)
-        return self._job(held.compress(~unit.doubtful), first, screened=True)
+        self._shown = closed
+        if closed > released:
+            waiting = unit.aligner.peek()
+            held = join(held, waiting[: waiting["time"].searchsorted(closed)])
+        return self._plan(held, first)
 
-    def prompt(self) -> tuple[Job, int] | None:
-        """First, work for the open windows, which the wall clock says are over. Then, an event."""
-        aligner, quiet = self._unit.aligner, self._patience()[1]
+    def prompt(self) -> Preview | None:
+        """First, for the open windows, which the wall clock says are over. Then, an event."""
+        aligner, context = self.unit.aligner, self._context
+        quiet = max(_QUIET_WINDOWS * context.window, _QUIET_STRIDES * self._stride())
+        seconds = (quiet + context.instrument.grace) / SECOND
         if self._prompted:
             self._due = np.inf
-            time = aligner.clock() or 0
-            self._context.event("stream_quiet", time, None, f"no reading for {quiet:g} s")
+            context.event(
+                "stream_quiet", aligner.clock() or 0, None, f"no reading for {seconds:g} s"
+            )
             return None
-        self._prompted, self._due = True, quiet
-        stream = join(self._unit.state.recent.held, aligner.peek())
-        return self._job(stream, self._last_closed() + 1)
+        self._prompted, self._due = True, seconds
+        waiting = join(self.unit.state.recent.held, aligner.peek())
+        return self._plan(waiting, self._shown // context.window)
 
-    def provisional(self, estimates: Estimates, first: int) -> None:
-        """Publish the outcome of `preview` or `prompt`."""
-        self._publish(estimates.after(int(estimates.windows.searchsorted(first))), 1, "provisional")
-        for width in self._crossed(first, int(estimates.windows[-1])):
-            if coarse := copy(self._unit.state.learnt.fuser.views[width]).add(estimates, width):
-                shown = int(coarse.windows.searchsorted(first // width))
-                self._publish(coarse.after(shown), width, "provisional")
+    def lattices(self, preview: Preview | None) -> list[Lattice]:
+        """Those that `publish` needs the posteriors of."""
+        return [job.lattice for job in [*self.unit.jobs, *([preview.job] if preview else [])]]
 
-    def _patience(self) -> tuple[float, float]:
-        """Seconds after the last reading until its window must be over, and until it is quiet."""
-        aligner, window = self._unit.aligner, self._context.window
-        strides = (max(gate.strides) for gate in aligner.state.gates.values() if gate.strides)
-        stride, grace = min(strides, default=0), self._context.instrument.grace
-        # The reading that closes the window is given time to come, so that it seldom is preempted.
-        over = window - (aligner.clock() or 0) % window + min(2 * stride, window // 2)
-        quiet = max(_QUIET_WINDOWS * window, _QUIET_STRIDES * stride)
-        return (over + grace) / SECOND, (quiet + grace) / SECOND
+    def publish(self, posteriors: list[Posterior], preview: Preview | None, *, last: bool) -> None:
+        """Add the final estimates, then the provisional ones, to the unit's results."""
+        most, views = self._context.instrument.fusion.max_gap, self.unit.state.learnt.fuser.views
+        jobs, self.unit.jobs = self.unit.jobs, []
+        if jobs:
+            pairs = zip(jobs, posteriors, strict=False)
+            fine = Estimates.join([estimate(job, posterior, most) for job, posterior in pairs])
+            self._add(fine, 1, "final")
+            for width, view in views.items():
+                self._add(view.add(fine, width, final=last), width, "final")
+        if preview:
+            fine, first = estimate(preview.job, posteriors[-1], most), preview.first
+            self._add(fine.after(int(fine.windows.searchsorted(first))), 1, "provisional")
+            for width in self._crossed(first, int(fine.windows[-1])):
+                if coarse := copy(views[width]).add(fine, width):
+                    shown = int(coarse.windows.searchsorted(first // width))
+                    self._add(coarse.after(shown), width, "provisional")
 
-    def _last_closed(self) -> int:
-        return self._unit.state.open.closed // self._context.window - 1
+    def _stride(self) -> int:
+        """The usual time between the readings of the busiest source."""
+        gates = self.unit.state.open.gates.values()
+        return min((max(gate.strides) for gate in gates if gate.strides), default=0)
 
     def _crossed(self, first: int, last: int) -> list[int]:
+        """The widths of which a coarse window ends among these fine ones."""
         return [width for width in self._widths if (last + 1) // width > first // width]
 
-    def _job(
-        self, unsettled: Rows, first: int, *, screened: bool = False
-    ) -> tuple[Job, int] | None:
-        state, blocks = self._unit.state, self._unit.blocks
-        rows = join(blocks.unfinal(state.learnt.rows), state.recent.block)
+    def _plan(self, unsettled: Rows, first: int) -> Preview | None:
+        learnt, blocks = self.unit.state.learnt, self.unit.blocks
+        rows = join(blocks.unfinal(learnt.rows), self.unit.state.recent.block)
         if len(unsettled):
-            rows = join(rows, self._summarise(unsettled, screened=screened))
-        if len(state.learnt.calibration.scales.seen) < len(set(self._context.groups.tolist())):
+            rows = join(rows, self._summarise(unsettled))
+        if len(learnt.calibration.scales.seen) < len(set(self._context.groups.tolist())):
             rows = rows.take(blocks.corrector.aligned(rows["sensor"]))
         if not len(rows) or rows["window"][-1] < first:
             return None
-        learner = state.learnt.learner
-        learner = msgspec.structs.replace(learner, noises=dict(learner.noises))
+        learner = msgspec.structs.replace(learnt.learner, noises=dict(learnt.learner.noises))
         observed = blocks.corrector.observe(rows)
         learner.meet(rows)
         learner.begin(observed)
         nodes = learner.nodes(observed)
-        if learner.windows and len(
-            used := copy(state.learnt.arbiter).hear(observed, nodes)[0]
-        ) < len(rows):
+        if learner.windows and len(used := copy(learnt.arbiter).hear(observed, nodes)[0]) < len(
+            rows
+        ):
             if not len(used) or rows["window"][used[-1]] < first:
                 return None
             nodes = learner.nodes(observed.take(used))
         # Windows of a gap before `first` were not shown when they closed: nothing bounded them.
-        start = int(nodes.windows.searchsorted(first))
-        carry = state.learnt.fuser.carry
+        start, carry = int(nodes.windows.searchsorted(first)), learnt.fuser.carry
         first = int(nodes.windows[start - 1]) + 1 if start else carry.window + 1 if carry else first
         if self._crossed(first, int(nodes.windows[-1])):
             start = 0  # a coarse window needs all of its fine ones that are not final
-        return state.learnt.fuser.preview(nodes, learner.kernel, start), first
+        return Preview(learnt.fuser.preview(nodes, learner.kernel, start), first)
 
-    def _summarise(self, stream: Rows, *, screened: bool) -> Rows:
-        recent, window = self._unit.state.recent, self._context.window
-        if not screened:
-            verdicts = screen(stream, stream["time"] // window, recent.pasts, final=True)
-            stream = stream.compress(~verdicts.outlier)
-        series = {}
+    def _summarise(self, stream: Rows) -> Rows:
+        """Readings that have not been through the unit yet, judged by what is known so far."""
+        recent, window = self.unit.state.recent, self._context.window
+        good = ~screen(stream, stream["time"] // window, recent.pasts, final=True).outlier
+        series, by_value = {}, self._context.instrument.degradation.exposure == "sum"
         for sensor, dose in enumerate(recent.doses):
-            if len(own := stream.compress(stream["sensor"] == sensor)):
-                exposure = np.where(np.isnan(own["exposure"]), dose.total, own["exposure"])
+            if len(own := stream.compress(good & (stream["sensor"] == sensor))):
+                exposure = copy(dose).expose(
+                    own["value"], own["exposure"], own["bad"], by_value=by_value
+                )
                 series[sensor] = Series(own["time"], own["value"], exposure)
         return summarise(series, window)
 
-    def _publish(
+    def _add(
         self, estimates: Estimates | None, width: int, status: Literal["provisional", "final"]
     ) -> None:
         if estimates is None or not len(estimates.windows):

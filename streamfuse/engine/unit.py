@@ -13,7 +13,7 @@ from streamfuse.degradation.exposure import Dose
 from streamfuse.degradation.family import Link
 from streamfuse.engine.blocks import Blocks
 from streamfuse.engine.context import Context
-from streamfuse.engine.state import State
+from streamfuse.engine.state import PARTS, State
 from streamfuse.engine.watch import Rhythm
 from streamfuse.fusion.estimates import Job
 from streamfuse.readings import Floats, Ints, Mask, Rows
@@ -31,7 +31,7 @@ class Unit:
 
     def __init__(self, context: Context, state: State) -> None:
         self.context, self.state = context, state
-        self.changed: set[str] = set()  # parts of the state
+        self.changed = set(PARTS)  # since they were last stored
         self.jobs: list[Job] = []  # for final estimates, oldest first
         recent, instrument = state.recent, context.instrument
         for member in context.members[len(recent.doses) :]:
@@ -46,7 +46,6 @@ class Unit:
             state.open, recent.memories, context.window, instrument.grace, instrument.fusion.max_gap
         )
         self.blocks = Blocks(context, state.learnt, recent)
-        self.doubtful: Mask | None = None  # the screen's best guess on the held readings
 
     def advance(self, behind: Collection[str]) -> bool:
         """Process the windows that have closed, and say whether any had."""
@@ -99,7 +98,7 @@ class Unit:
         outlier, stuck, decided = screen(
             stream, stream["time"] // context.window, recent.pasts, final=final
         )
-        recent.held, self.doubtful = stream[decided:].copy(), outlier[decided:]
+        recent.held = stream[decided:].copy()
         if not decided:
             return
         stream, outlier = stream[:decided], outlier[:decided]

@@ -92,15 +92,14 @@ class Aligner:
     def release(self, behind: Collection[str]) -> Rows | None:
         """The readings of the windows that have just closed, or None if none has."""
         self.more = False
-        held = self.blocker(behind)
-        frontier = self.clock() if held is None else self._clock_of(held)
-        if frontier is None or frontier == -_END:
-            return None
+        frontier = self._frontier(behind)
         self._overtake(frontier)
-        closed = (frontier - self._grace) // self._window * self._window
-        if closed <= self.state.closed:
-            return None
-        return self._close(closed)
+        closed = self._closed_by(frontier)
+        return self._close(closed) if closed > self.state.closed else None
+
+    def closable(self, behind: Collection[str]) -> int:
+        """The time before which `release` would close the windows."""
+        return self._closed_by(self._frontier(behind))
 
     def flush(self, began: int | None) -> Rows:
         """At the end of input, release everything. `began` is the time of the first window."""
@@ -122,6 +121,13 @@ class Aligner:
         if self.clock() is None:
             parts = [gate.quarantine[:1] for gate in self.state.gates.values()]
         return _in_order(join(np.empty(0, READING), *parts))
+
+    def _frontier(self, behind: Collection[str]) -> int:
+        clocks = map(self._clock_of, self.state.gates)
+        return min([max(clocks, default=-_END), *map(self._clock_of, behind)])
+
+    def _closed_by(self, frontier: int) -> int:
+        return (frontier - self._grace) // self._window * self._window
 
     def _timing(self) -> Timing:
         return Timing(self._window, self._grace, self.state.closed)

@@ -3,12 +3,15 @@
 import numpy as np
 import pytest
 
+from streamfuse.readings import Readings
+from streamfuse.results import Results
 from tests.bench import (
     PAIR,
     START,
     TICK,
     Bench,
     Driver,
+    Outcome,
     assert_same,
     decay,
     independents,
@@ -171,3 +174,28 @@ def test_scaled_values_and_shifted_times_give_the_equivalent_result(fusion, scal
     found = run(instrument(fusion=fusion), rows).fused()
     np.testing.assert_allclose(found["mean"] / scale, expected["mean"], rtol=1e-6)
     np.testing.assert_allclose(found["std"] / abs(scale), expected["std"], rtol=1e-4)
+
+
+def test_a_crowd_of_units_gets_its_provisional_estimates_first_and_the_same_finals():
+    rows, names = Bench(600).pair().rows, [str(number) for number in range(60)]
+    crowd, alone = Driver(instrument(keyed=True)), Driver()
+    for part in np.array_split(rows, 40):
+        alone.push(part, now=0)
+        copies = np.tile(part, 60)
+        copies["unit"] = np.arange(60).repeat(len(part))
+        crowd.engine.push(Readings(copies, names))
+        first = crowd.engine.advance(now=0)
+        assert not first.corrected
+        assert [table.status for table in first.fused] == ["provisional"] * 60
+        crowd.outcome.results.extend(first)
+        crowd.advance(now=0)
+    own = [table for table in crowd.outcome.results.fused if table.unit == "7"]
+    for status, tolerance in (("provisional", 0.05), ("final", 0)):
+        found, expected = (
+            Outcome(Results(fused=own)).fused(600, status),
+            alone.outcome.fused(600, status),
+        )
+        assert found["time"].tolist() == expected["time"].tolist()
+        np.testing.assert_allclose(
+            found["mean"][20:], expected["mean"][20:], rtol=0, atol=tolerance
+        )
