@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from streamfuse.config.instrument import Instrument
 from streamfuse.config.load import validate
+from streamfuse.decode.limits import LATEST
 from streamfuse.engine.engine import Engine, Snapshot
 from streamfuse.engine.replay import replay
 from streamfuse.errors import StateError, StreamfuseError
@@ -32,7 +33,6 @@ _COLUMNS = {
     "events": {"time": _TIME, "kind": "O", "sensor": "O", "message": "O"},
     "rejected": {"reason": "O", "message": "O", "original": "O"},
 }
-_LATEST = 253_402_300_800  # Unix seconds at the end of the year 9999
 
 
 @dataclass(frozen=True)
@@ -165,7 +165,7 @@ def _times(time: Any) -> Ints:
     array = np.atleast_1d(np.asarray(time, _TIME if zoned else None))
     try:
         if array.dtype.kind in "iuf":
-            if (np.abs(array) < _LATEST).all():
+            if (np.abs(array) < LATEST / SECOND).all():
                 return np.asarray(np.round(array.astype(float) * SECOND), np.int64)
         elif not np.isnat(array := array.astype(_TIME)).any():
             return array.astype(np.int64)

@@ -24,8 +24,13 @@ _CorrectedRow, _FusedRow = (
 )
 
 
-def messages(results: Results) -> Iterator[tuple[str, bytes, list[bytes]]]:
-    """The kind, key and values of each run of messages, in the order to publish them."""
+def messages(
+    results: Results, largest: int = LARGEST_ORIGINAL
+) -> Iterator[tuple[str, bytes, list[bytes]]]:
+    """The kind, key and values of each run of messages, in the order to publish them.
+
+    A rejection keeps up to `largest` bytes of its original.
+    """
     for refit in results.curves:
         yield "curve", _key(refit), [_ENCODER.encode(_curve_row(refit))]
     for corrected in results.corrected:
@@ -35,7 +40,7 @@ def messages(results: Results) -> Iterator[tuple[str, bytes, list[bytes]]]:
     for event in results.events:
         yield "events", _key(event), [_ENCODER.encode(vars(event) | {"time": iso(event.time)})]
     for rejection in results.rejected:
-        yield "rejected", _key(rejection), [_ENCODER.encode(rejected_row(rejection))]
+        yield "rejected", _key(rejection), [_ENCODER.encode(rejected_row(rejection, largest))]
 
 
 def iso(time: int) -> str:
@@ -44,9 +49,9 @@ def iso(time: int) -> str:
     return (datetime(1970, 1, 1) + elapsed).isoformat() + "Z"
 
 
-def rejected_row(rejection: Rejection) -> dict[str, Any]:
+def rejected_row(rejection: Rejection, largest: int = LARGEST_ORIGINAL) -> dict[str, Any]:
     """A rejection's published fields. The original stays readable if it is text."""
-    kept = rejection.original[:LARGEST_ORIGINAL]
+    kept = rejection.original[:largest]
     try:
         text = None if _CONTROL.search(kept) else kept.decode()
     except UnicodeDecodeError:

@@ -1,6 +1,7 @@
 """The work of `streamfuse replay`: files in, through the engine, to files and a report."""
 
 import logging
+import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -14,13 +15,13 @@ from tqdm import tqdm
 
 from streamfuse.config.instrument import Instrument
 from streamfuse.config.service import Config
-from streamfuse.decode import RejectionLog
 from streamfuse.engine.engine import Snapshot
 from streamfuse.engine.replay import replay
 from streamfuse.errors import StreamfuseError
 from streamfuse.files import Record, ResultWriter
 from streamfuse.kafka.archive import write_archive
 from streamfuse.monitoring import Report
+from streamfuse.monitoring.logs import LimitedLog
 from streamfuse.readings import Readings
 from streamfuse.results import Results
 
@@ -34,7 +35,7 @@ class Replay:
         self._instruments, self._out, self._hindsight = config.instruments, out, hindsight
         self._format: Literal["csv", "parquet"] = format
         self._report = Report(config.instruments, hindsight)
-        self._log = RejectionLog()
+        self._log = LimitedLog(logging.getLogger(__name__), time.monotonic)
         self._tally: Counter[str] = Counter()
         self._events: Counter[str] = Counter()
 
@@ -55,7 +56,6 @@ class Replay:
                     keep=partial(snapshots.__setitem__, instrument.name) if state else None,
                 ):
                     self._take(results)
-        self._log.flush()
         self._report.write(self._out / "report.html")
         self._summarise(record)
         if failed := self._events["unit_failed"]:
@@ -77,7 +77,8 @@ class Replay:
     def _take(self, results: Results) -> None:
         self._writer.write(results)
         self._report.observe(results)
-        self._log.note(results.rejected)
+        for each in results.rejected:
+            self._log.warn(each.reason, f"rejected {each.origin} ({each.reason}): {each.message}")
         self._tally["rejected"] += len(results.rejected)
         self._tally["repeats"] += results.skipped.total()
         self._tally["outliers"] += sum(int(rows.outlier.sum()) for rows in results.corrected)

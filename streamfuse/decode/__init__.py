@@ -2,6 +2,5 @@
 
 from streamfuse.decode.avro import RegistryUnavailable
 from streamfuse.decode.decoder import Decoded, Decoder
-from streamfuse.decode.log import RejectionLog
 
-__all__ = ["Decoded", "Decoder", "RegistryUnavailable", "RejectionLog"]
+__all__ = ["Decoded", "Decoder", "RegistryUnavailable"]

@@ -15,6 +15,7 @@ class Anchor(msgspec.Struct):
     level: float
     variance: float
     weight: float  # of all pairs at the time
+    checked: float  # their weight when they last were fitted without it
 
 
 class Curve(msgspec.Struct):

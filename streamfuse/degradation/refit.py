@@ -67,8 +67,7 @@ def _refit(partners: list[Partner], settings: Degradation, previous: Curve | Non
     )
     rise = settings.monotone_after / span
     backup = float(other[group == 0].max())
-    weight, anchor = float(bins[:, WEIGHT].sum()), previous.anchor if previous else None
-    evidence, anchor = anchored(pairs, rise, span, backup, weight, anchor)
+    evidence, anchor = anchored(pairs, rise, span, backup, float(bins[:, WEIGHT].sum()), previous)
     log_gains = stated + np.where(np.abs(evidence.log_gains) > 1e-7, evidence.log_gains, 0)
 
     table, iterations, duals = np.zeros(len(GRID)), 0, np.empty(0)

@@ -5,13 +5,14 @@ when results appear, never what they are. One unit's failure never stops the oth
 """
 
 import logging
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from functools import partial
 from itertools import islice
 from typing import TypeVar
 
 from streamfuse.engine.outlet import Outlet, Preview
 from streamfuse.results import Results
+from streamfuse.windows.aligner import Behind
 
 _CHORES = 8  # blocks closed in one step, when nothing waits for them: each may refit
 _CROWD = 50  # units whose windows are processed in one live step
@@ -30,7 +31,7 @@ class Agenda:
     def __init__(self) -> None:
         self.outlets: dict[str, Outlet] = {}
         self.failed: set[str] = set()
-        self.behind: frozenset[str] = frozenset()
+        self.behind: Behind = {}
         self.blocked: dict[str, None] = {}  # wait for a source that is behind
         self._touched: dict[str, None] = {}  # may have windows to close
         self._deferred: dict[str, None] = {}  # wait for more readings, on a backlog
@@ -54,10 +55,10 @@ class Agenda:
         self.outlets[name].heard()
         self._touched[name] = None
 
-    def step(self, behind: Collection[str], now: float | None) -> tuple[list[str], Previews]:
+    def step(self, behind: Behind, now: float | None) -> tuple[list[str], Previews]:
         """Do some work. Returns the units that may have results, and their provisional work."""
-        if frozenset(behind) != self.behind:
-            self.behind = frozenset(behind)
+        if behind != self.behind:
+            self.behind = behind
             self._touched |= self.blocked
         batching = bool(behind) and now is None and len(self.outlets) > 1
         if not batching:
@@ -84,8 +85,9 @@ class Agenda:
             self.failed.add(name)
             unit.jobs, unit.aligner.more, unit.context.results = [], False, Results()
             message = (
-                f"an internal error ({error!r}) stopped this unit: its readings are rejected until "
-                "a restart, which resumes from its last stored state. Please report this"
+                f"an internal error ({error!r}) stopped this unit: its readings since the last "
+                "commit are lost, and later ones are rejected until a restart, which resumes from "
+                "its stored state. Please report this"
             )
             unit.context.event("unit_failed", unit.aligner.clock() or 0, None, message)
             return None

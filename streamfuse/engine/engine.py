@@ -26,6 +26,7 @@ from streamfuse.fusion.lattice import Posterior, Smoother
 from streamfuse.fusion.scales import Scales
 from streamfuse.readings import READING, SECOND, Readings, Rows
 from streamfuse.results import Reason, Rejection, Results
+from streamfuse.windows.aligner import END
 from streamfuse.windows.gate import Origin
 
 Describe = Callable[[int], Origin]  # a reading's position -> its origin and bytes
@@ -58,6 +59,7 @@ class Engine:
         self._smooth: Smoother = fusion.smooth
         self._units: dict[str, Unit] = {}
         self._agenda = Agenda()
+        self._reached: dict[str, int] = {}  # by source, the median time in its last push
         self._refused: list[Rejection] = []
         for name, parts in (snapshot or {}).items():
             self._restore(name, parts)
@@ -78,6 +80,8 @@ class Engine:
         `describe` is called during this call only, for readings that may be rejected.
         """
         origin = partial(_origin, source, describe, self._roster)
+        if sample := sorted(readings.rows["time"][:: len(readings) // 9 + 1].tolist()):
+            self._reached[source] = sample[(len(sample) - 1) // 2]
         for name, rows in readings.by_unit():
             unit = self._units.get(name)
             if name in self._agenda.failed or (not unit and len(self._units) >= self._max_units):
@@ -93,13 +97,20 @@ class Engine:
             unit.changed.add("open")
             self._agenda.touch(name)
 
-    def advance(self, behind: Collection[str] = (), now: float | None = None) -> Results:
+    def advance(
+        self, behind: Collection[str] = (), now: float | None = None, *, ordered: bool = False
+    ) -> Results:
         """Do a bounded amount of work. `behind` names the sources with unread messages.
 
         With `now` (monotonic seconds), provisional estimates are made too, also for units that
         have gone quiet: call it about once a second when idle. Pass None on a backlog.
+
+        A unit waits for a source until its own readings there have moved on. With `ordered`, it
+        trusts the source to be in time order across units, and goes by the others' readings too.
         """
-        return self._fuse(*self._agenda.step(behind, now))
+        known = self._reached if ordered else {}
+        floors = {source: known.get(source, -END) for source in behind}
+        return self._fuse(*self._agenda.step(floors, now))
 
     def finish(self) -> Iterator[Results]:
         """End of input: close and finalise every window. Snapshot before, not after."""

@@ -4,8 +4,6 @@ Each stage takes whole windows and carries its own state across calls, so where 
 changes nothing. Closing a block is the one slow step; it is put off until something needs it.
 """
 
-from collections.abc import Collection
-
 import numpy as np
 
 from streamfuse.arrays import join, starts
@@ -18,7 +16,7 @@ from streamfuse.engine.watch import Rhythm
 from streamfuse.fusion.estimates import Job
 from streamfuse.readings import Floats, Ints, Mask, Rows
 from streamfuse.results import Corrected, Rejection, Results
-from streamfuse.windows.aligner import LATE, Aligner, Discards
+from streamfuse.windows.aligner import LATE, Aligner, Behind, Discards
 from streamfuse.windows.redelivery import Memory
 from streamfuse.windows.screen import Past, remember, screen
 from streamfuse.windows.summary import Series, summarise
@@ -47,7 +45,7 @@ class Unit:
         )
         self.blocks = Blocks(context, state.learnt, recent)
 
-    def advance(self, behind: Collection[str]) -> bool:
+    def advance(self, behind: Behind) -> bool:
         """Process the windows that have closed, and say whether any had."""
         waiting = sum(len(gate.origins) for gate in self.state.open.gates.values())
         stream = self.aligner.release(behind)

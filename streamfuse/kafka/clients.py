@@ -94,6 +94,11 @@ class Clients:
         text = f"could not {doing}: {self.redact(error.str())}"
         if grant := _GRANTS.get(error.code()):
             return Refused(f"{text}. Grant this user {grant.format(name=self.config.name)}")
+        if error.code() == KafkaError.MSG_SIZE_TOO_LARGE:  # trying again would not help
+            return StreamfuseError(
+                f"{text}. Raise max.message.bytes on the topics prefixed {self.config.name}., or "
+                "set message.max.bytes under `kafka` to no more than theirs"
+            )
         if error.code() in (KafkaError._TRANSPORT, KafkaError._TIMED_OUT) and self._trouble:
             text += f". Is Kafka up, and bootstrap.servers right? Last seen: {self._trouble}"
         return Unavailable(text)

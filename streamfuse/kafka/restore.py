@@ -63,7 +63,7 @@ def restore(
     places: Sequence[Place],
     counts: Mapping[str, int],
     monitor: Monitor,
-) -> list[Shard]:
+) -> Iterator[Shard]:
     """The shards as they were last committed. A source that is new starts at its beginning."""
     by_name = {(place.instrument.name, place.index): place for place in places}
     sources = {
@@ -71,7 +71,6 @@ def restore(
         for name, place in by_name.items()
     }
     firsts = cluster.starts({source for each in sources.values() for source in each})
-    shards = []
     for name, records in read_state(cluster, {n: place.home for n, place in by_name.items()}):
         if not records:
             _refuse_lost_state(cluster, name[0], sources[name])
@@ -81,11 +80,8 @@ def restore(
         # A later cursor for the same source wins.
         cursors = [Cursor(*source, firsts[source]) for source in sources[name]] + stored.cursors
         registry = cluster.config.schema_registry
-        shards.append(
-            Shard(by_name[name], engine, store, cursors, sources[name], registry, monitor)
-        )
+        yield Shard(by_name[name], engine, store, cursors, sources[name], registry, monitor)
         cluster.pulse()
-    return shards
 
 
 def _refuse_lost_state(cluster: Cluster, instrument: str, sources: Sequence[Partition]) -> None:

@@ -13,6 +13,7 @@ from confluent_kafka import TopicPartition
 from streamfuse import encode
 from streamfuse.decode import RegistryUnavailable
 from streamfuse.engine.engine import MAX_UNITS
+from streamfuse.kafka import settings
 from streamfuse.kafka.cluster import Cluster, Offsets, Partition
 from streamfuse.kafka.layout import Layout
 from streamfuse.kafka.ownership import Ownership, Tokens
@@ -112,7 +113,8 @@ class Session:
                 for source, queue in shard.inbox.queues.items():
                     if source not in offsets or queue.position < offsets[source].offset:
                         offsets[source] = TopicPartition(*source, queue.position, shard.name)
-            batches += [Batch(topic(kind), key, run) for kind, key, run in encode.messages(results)]
+            messages = encode.messages(results, settings.chunk_bytes(self._cluster.config) * 4 // 5)
+            batches += [Batch(topic(kind), key, run) for kind, key, run in messages]
             tokens = {shard.place.home: shard.place.grant for shard in shards}
             try:
                 self._writer.commit(
@@ -197,10 +199,13 @@ class Session:
         if places:
             self._monitor.set_ready(False, "restoring state")
             with self._monitor.timer("restore"):
-                restored = restore(self._cluster, self._layout, places, self._counts, self._monitor)
-            self._shards += restored
-            for shard in restored:
-                self._monitor.observe(shard.engine.curves())
+                for shard in restore(
+                    self._cluster, self._layout, places, self._counts, self._monitor
+                ):
+                    self._shards.append(shard)
+                    self._monitor.observe(shard.engine.curves())
+                    # The first process to start is given everything, and could not hold it all.
+                    self._drop_revoked(self._ownership.tokens() or {})
         self._tokens = tokens
         self._start_reading()
         names = [f"{shard.name}/{shard.place.index}" for shard in self._shards]

@@ -67,6 +67,7 @@ class Shard:
             for source in sources
         }
         self._told: list[Partition] = []  # the sources that the engine last heard are behind
+        self._ordered = False
         self._undigested = 0
         self._warned: set[EventKind] = set()
 
@@ -132,20 +133,29 @@ class Shard:
         for source, queue in self.inbox.queues.items():
             self._cursors[source] = Cursor(*source, queue.position, self._decoders[source].settled)
         results, self.results = self.results, Results()
+        # A failed unit's state is not stored, so it would publish these rows again when restored.
+        if failed := {event.unit for event in results.events if event.kind == "unit_failed"}:
+            results.corrected = [rows for rows in results.corrected if rows.unit not in failed]
+            results.fused = [rows for rows in results.fused if rows.unit not in failed]
+            results.curves = [row for row in results.curves if row.unit not in failed]
         changed = self.engine.snapshot(changed=True)
         return results, self._store.write(changed, list(self._cursors.values()))
 
     def _advance(self, live: bool) -> None:
         self._told = self.inbox.behind()
         behind = [str(source) for source in self._told]
-        if behind and (waiting := sum(self.engine.buffered().values())) > MOST_BUFFERED:
+        waiting = sum(self.engine.buffered().values()) if behind else 0
+        # A unit that a partition never carries would wait for the whole of its backlog.
+        self._ordered = bool(behind) and (self._ordered or waiting > MOST_BUFFERED // 4)
+        if waiting > MOST_BUFFERED:
             self.warn(
                 "buffer_full",
                 f"{waiting:,} readings were waiting for {', '.join(behind)} to catch up, which "
                 "is the limit. Their windows were closed, so older readings will be late",
             )
             behind = []
-        self.results.extend(self.engine.advance(behind, time.monotonic() if live else None))
+        now = time.monotonic() if live else None
+        self.results.extend(self.engine.advance(behind, now, ordered=self._ordered))
 
     def _raise(self, kind: EventKind, message: str) -> None:
         self.results.events.append(

@@ -5,7 +5,7 @@ sources were interleaved, as long as a source with unread messages is named as b
 """
 
 from collections import Counter
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Mapping
 
 import msgspec
 import numpy as np
@@ -16,11 +16,12 @@ from streamfuse.results import Reason
 from streamfuse.windows.gate import MAX_PER_WINDOW, Gate, Origin, Timing, Verdicts
 from streamfuse.windows.redelivery import Memory
 
+Behind = Mapping[str, int]  # sources with unread messages, and a time that each is known to be past
 LATE = -1  # the position of a stream row that stands in for a late reading's exposure
 _MAX_LATE = 1_000  # late readings that count for exposure, of those that come in one window
 _MAX_SPAN = 100_000  # windows in one release: gaps become rows, and those take memory
 _PAGES = 8  # of redelivery memory, shared by a unit's sensors: 1 kB each
-_END = 2**62  # later than any reading
+END = 2**62  # later than any reading
 
 _WHY: dict[Reason, str] = {
     "wild_time": "its time jumps away from the readings around it, and none of them follows",
@@ -54,7 +55,7 @@ class OpenWindows(msgspec.Struct):
     buffers: dict[str, bytearray] = {}  # READING rows by source, as bytes for cheap appends
     late: list[_Late] = []
     discards: Discards = msgspec.field(default_factory=Discards)
-    closed: int = -_END  # the stream is complete before this time
+    closed: int = -END  # the stream is complete before this time
 
 
 class Aligner:
@@ -82,14 +83,15 @@ class Aligner:
         """How many readings wait for their windows to close."""
         return sum(map(len, self.state.buffers.values())) // READING.itemsize
 
-    def blocker(self, behind: Collection[str]) -> str | None:
+    def blocker(self, behind: Behind) -> str | None:
         """The source that holds the watermark back, if one does."""
-        if not behind:
+        clock = self.clock()
+        if not behind or clock is None:
             return None
-        slowest, clock = min(behind, key=self._clock_of), self.clock()
-        return slowest if clock is not None and self._clock_of(slowest) < clock else None
+        reached, slowest = min(self._reached(behind))
+        return slowest if reached < clock else None
 
-    def release(self, behind: Collection[str]) -> Rows | None:
+    def release(self, behind: Behind) -> Rows | None:
         """The readings of the windows that have just closed, or None if none has."""
         self.more = False
         frontier = self._frontier(behind)
@@ -97,7 +99,7 @@ class Aligner:
         closed = self._closed_by(frontier)
         return self._close(closed) if closed > self.state.closed else None
 
-    def closable(self, behind: Collection[str]) -> int:
+    def closable(self, behind: Behind) -> int:
         """The time before which `release` would close the windows."""
         return self._closed_by(self._frontier(behind))
 
@@ -105,7 +107,7 @@ class Aligner:
         """At the end of input, release everything. `began` is the time of the first window."""
         clock = self.clock()
         if clock is None or began is None:
-            self._overtake(_END)
+            self._overtake(END)
         else:  # nothing can corroborate a last jump: trust one that the record's length allows
             self._overtake(clock + max(clock - began, 1_000 * self._window))
         for gate in self.state.gates.values():
@@ -113,7 +115,7 @@ class Aligner:
                 ("wild_time", _WHY["wild_time"], o) for o in gate.origins
             ]
             gate.quarantine, gate.origins = gate.quarantine[:0], []
-        return self._close(_END)
+        return self._close(END)
 
     def peek(self) -> Rows:
         """The readings of the open windows, in order, leaving them in place."""
@@ -122,9 +124,12 @@ class Aligner:
             parts = [gate.quarantine[:1] for gate in self.state.gates.values()]
         return _in_order(join(np.empty(0, READING), *parts))
 
-    def _frontier(self, behind: Collection[str]) -> int:
+    def _frontier(self, behind: Behind) -> int:
         clocks = map(self._clock_of, self.state.gates)
-        return min([max(clocks, default=-_END), *map(self._clock_of, behind)])
+        return min([max(clocks, default=-END), *(time for time, _ in self._reached(behind))])
+
+    def _reached(self, behind: Behind) -> list[tuple[int, str]]:
+        return [(max(self._clock_of(source), past), source) for source, past in behind.items()]
 
     def _closed_by(self, frontier: int) -> int:
         return (frontier - self._grace) // self._window * self._window
@@ -134,7 +139,7 @@ class Aligner:
 
     def _clock_of(self, source: str) -> int:
         gate = self.state.gates.get(source)
-        return -_END if gate is None or gate.clock is None else gate.clock
+        return -END if gate is None or gate.clock is None else gate.clock
 
     def _overtake(self, frontier: int) -> None:
         for source, gate in self.state.gates.items():

@@ -1,12 +1,17 @@
 """Cuts, backpressure and stalls, without a broker."""
 
 import json
+from collections import defaultdict
+from itertools import product
 
+import pytest
 from confluent_kafka import Message
 from hypothesis import given
 from hypothesis import strategies as st
 
 from streamfuse.config.service import Config
+from streamfuse.engine import agenda
+from streamfuse.engine.blocks import Blocks
 from streamfuse.engine.engine import Engine
 from streamfuse.kafka import inbox, shard
 from streamfuse.kafka.cluster import Partition
@@ -117,3 +122,55 @@ def test_lag_without_progress_fails_liveness_until_it_moves():
     one.inbox.queues[A].receive([], 5)
     vitals.report([one], ends, 1201)
     assert monitor.health.why_not_live() is None
+
+
+FLEET = Config.model_validate({"instruments": [pair(keyed=True, window="1h")]})
+
+
+def _fleet_backlog(partitions, minutes, without_backup=()):
+    """Four units' readings, in time order, all waiting in one shard."""
+    logs = defaultdict(list)
+    for minute, unit, sensor in product(range(minutes), range(4), "ab"):
+        if sensor == "a" or not (minute % 6 or unit in without_backup):
+            log = logs[source := Partition(f"probe.{sensor}", unit % partitions)]
+            value = json.dumps({"time": START + 60 * minute, "value": 100 + minute % 11}).encode()
+            log.append(Message(*source, len(log), key=b"u%d" % unit, value=value))
+    (instrument,), cursors = FLEET.instruments, [Cursor(*source, 0) for source in logs]
+    place, store = Place(instrument, 0, 0, 0), Store(("probe", 0), 100_000)
+    one = Shard(place, Engine(instrument), store, cursors, list(logs), {}, Monitor(FLEET))
+    one.inbox.cut({source: len(log) for source, log in logs.items()})
+    for source, log in logs.items():
+        one.inbox.queues[source].receive(log, len(log))
+    return one
+
+
+@pytest.mark.parametrize("partitions, without_backup", [(1, [0]), (2, [])])
+def test_a_unit_that_a_partition_never_carries_does_not_fill_the_buffer(
+    monkeypatch, partitions, without_backup
+):
+    for module, name, value in [
+        (inbox, "BATCH", 100),
+        (inbox, "AHEAD", 100),
+        (agenda, "_BATCH", 5),
+    ]:
+        monkeypatch.setattr(module, name, value)
+    monkeypatch.setattr(shard, "MOST_BUFFERED", 3_000)
+    one = _fleet_backlog(partitions, 4_000, without_backup)
+    assert _work(one) > 17_000
+    assert not one.results.rejected
+    assert "buffer_full" not in {event.kind for event in one.results.events}
+
+
+def test_a_failed_unit_commits_no_rows_that_it_would_publish_again(monkeypatch):
+    monkeypatch.setattr(inbox, "BATCH", 1_000)
+    one, close = _fleet_backlog(1, 4_000), Blocks.close
+
+    def failing(self, **how):
+        assert self._context.unit != "u0" or self._learnt.windows < 48
+        return close(self, **how)
+
+    monkeypatch.setattr(Blocks, "close", failing)
+    _work(one)
+    assert "u0" in {rows.unit for rows in one.results.fused}
+    results, _ = one.checkpoint()
+    assert {rows.unit for rows in results.corrected + results.fused} == {"u1", "u2", "u3"}
