@@ -34,7 +34,7 @@ GRID: Floats = np.concatenate(
     )
 )
 
-_LIVES = 2.0 ** np.arange(1, -11, -1)
+_LIVES = 2.0 ** np.arange(1, -13, -1)
 _DECAYS = np.column_stack(
     (GRID, GRID**0.5, -np.expm1(-GRID[:, None] / _LIVES) * np.maximum(_LIVES, 1))
 )
@@ -52,6 +52,7 @@ class _Shape(NamedTuple):
     length: float = 1  # over which that scatter is correlated, in warped exposure
     early: float = 0  # the power by which it grows towards no exposure; below 0 for late failures
     diffusion: bool = False  # adds wear as the root of exposure, as a growing film causes
+    settled: float = 0  # if wear is long over, the life about which its decays lie
     odds: float = 1  # low for the shapes that could pass for a difference in gain
 
 
@@ -61,6 +62,8 @@ _SHAPES = (
     _Shape(1 / 16, odds=0.3),
     _Shape(1 / 2, diffusion=True, odds=0.03),
     _Shape(1 / 1024, odds=0.003),
+    _Shape(1 / 256, settled=1 / 40, odds=0.003),
+    _Shape(1 / 4096, settled=1 / 400, odds=0.003),
     _Shape(1 / 4, 0.3, 0.1),
     _Shape(1 / 4, 0.3, 0.03),
     _Shape(1 / 4, 5, 0.09),
@@ -84,10 +87,13 @@ def features(rise: float) -> Floats:
 def shapes(rises: bool) -> list[Floats]:
     """For each shape, a root of the prior covariance of the features' weights."""
     roots = []
-    for shortest, scatter, length, early, diffusion, _ in _SHAPES:
+    for shortest, scatter, length, early, diffusion, settled, _ in _SHAPES:
         # Faster decays take a smaller share of the loss.
         decays = (shortest <= _LIVES) * np.minimum(_LIVES * 4, 1) ** 0.5
         decays = np.concatenate(([1, diffusion], decays))
+        if settled:
+            nearness = np.minimum(_LIVES / settled, settled / _LIVES)
+            decays = np.concatenate(([settled / 4, 0], (shortest <= _LIVES) * nearness))
         slopes = np.zeros((len(_CENTRES), 0))
         if scatter:
             near = np.exp(-0.5 * ((_CENTRES[:, None] - _CENTRES) / length) ** 2)

@@ -2,9 +2,9 @@
 
 import numpy as np
 from scipy.optimize import least_squares
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, vstack
 
-from streamfuse.degradation.basis import COARSE, GRID
+from streamfuse.degradation.basis import COARSE, GRID, PAIRED, interpolation
 from streamfuse.readings import Floats
 
 _RATES = np.geomspace(0.01, 300, 30)  # per unit of the largest exposure: from a line to a step
@@ -17,9 +17,15 @@ class Exponential:
     iterations = 0  # of OSQP, which these curves do not use
     duals = np.empty(0)
 
-    def __init__(self, design: csr_array, precision: Floats, like: Floats, *, linear: bool) -> None:
-        self._design = design * np.sqrt(precision)[:, None]
-        self._root = np.sqrt(precision)
+    def __init__(
+        self, design: csr_array, precision: Floats, like: Floats, std: float, *, linear: bool
+    ) -> None:
+        """`like` is a log curve near the answer, and `std` its standard error at the last pair."""
+        # A drop before the first pair would leave all ratios as they are. A loose tie to `like`,
+        # as one more row, keeps the fit from making one up.
+        self._root = np.sqrt(np.append(precision, 1 / (3 * std + 1e-9) ** 2))
+        self._design = vstack((design, interpolation(np.ones(1))), "csr") * self._root[:, None]
+        self._tie = like[PAIRED]
         self._count = 3 if linear else 2
         # The rate is the only nonlinear parameter: start from the one nearest to `like`.
         lost, knots = -np.expm1(like[COARSE]), GRID[COARSE]
@@ -32,6 +38,7 @@ class Exponential:
 
     def fit(self, target: Floats) -> Floats:
         """The log curve on the grid."""
+        target = np.append(target, self._tie)
         self._parameters = least_squares(
             lambda parameters: self._design @ self._curve(parameters)[0] - self._root * target,
             self._parameters,

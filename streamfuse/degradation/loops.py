@@ -7,6 +7,8 @@ from scipy.sparse import csr_array
 
 from streamfuse.readings import Floats
 
+_TRIAL = 8  # passes in which the change must halve
+
 Fit = Callable[[Floats], Floats]  # log ratios at a's exposures -> the log curve on the grid
 
 
@@ -44,7 +46,7 @@ def converge(
         changes.append(float(np.abs(curve - start)[within].max()))
         if changes[-1] <= tolerance:
             return curve, changes
-        if changes[-1] > 100 * changes[0]:
+        if len(changes) > _TRIAL and changes[-1] > changes[-1 - _TRIAL] / 2:
             break
         start = curve
     return None

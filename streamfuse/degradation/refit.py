@@ -113,10 +113,13 @@ def _solve(
     duals: Floats | None,
 ) -> tuple[Floats, list[float], Monotone | Exponential]:
     a, b, ratio, precision = problem
+    std = float(np.sqrt(evidence.variance[0, PAIRED]))
 
     def build(design: csr_array) -> Monotone | Exponential:
         if settings.model in ("exp", "exp_lin"):
-            return Exponential(design, precision, evidence.curve, linear=settings.model != "exp")
+            return Exponential(
+                design, precision, evidence.curve, std, linear=settings.model != "exp"
+            )
         features = evidence.features
         if settings.model == "isotonic":
             features = basis.ramps(evidence.curve)
@@ -137,7 +140,7 @@ def _solve(
             model.pull = -through_b.T @ (precision * (ratio - (a - b) @ evidence.curve))
     if contracts:
         loop = loops.correct_one if settings.method == "correct_one" else loops.correct_both
-        tolerance = _SETTLED * np.sqrt(evidence.variance[0, PAIRED]) + 1e-12
+        tolerance = _SETTLED * std + 1e-12
         passes = loop(model.fit, a, b, ratio, start)
         if settled := loops.converge(passes, start, COARSE, tolerance, _PASSES):
             return *settled, model

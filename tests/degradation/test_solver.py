@@ -43,6 +43,7 @@ def test_osqp_agrees_with_an_interior_point_solver(loss, shape):
     falls = sparse.csc_matrix(np.diff(features[COARSE], axis=0) / np.diff(GRID[COARSE])[:, None])
     options = clarabel.DefaultSettings()
     options.verbose = False
+    options.tol_gap_abs = options.tol_gap_rel = options.tol_feas = 1e-12
     weights = clarabel.DefaultSolver(
         sparse.csc_matrix(np.triu(seen.T @ seen + np.eye(seen.shape[1]))),
         -seen.T @ (target / loss * 50),
@@ -53,7 +54,7 @@ def test_osqp_agrees_with_an_interior_point_solver(loss, shape):
     ).solve()
     expected = features @ np.array(weights.x)
     assert (np.abs(np.diff(expected[COARSE])) < 1e-7).any()
-    np.testing.assert_allclose(found[COARSE] / loss, expected[COARSE], atol=1e-4)
+    np.testing.assert_allclose(found[COARSE] / loss, expected[COARSE], atol=2e-4)  # 1% of the noise
 
 
 @pytest.mark.parametrize("model", ["smooth_monotonic", "isotonic"])
