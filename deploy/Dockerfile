@@ -5,7 +5,8 @@ FROM python:3.11-slim AS build
 ARG TORCH_INDEX=https://download.pytorch.org/whl/cpu
 ENV PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1
 RUN python -m venv /opt/streamfuse
-RUN /opt/streamfuse/bin/pip install --index-url "$TORCH_INDEX" torch
+# The same range as in pyproject.toml, or the next step would replace it with the default build.
+RUN /opt/streamfuse/bin/pip install --index-url "$TORCH_INDEX" "torch>=2.4,<2.16"
 COPY pyproject.toml README.md LICENSE /source/
 COPY streamfuse /source/streamfuse
 RUN /opt/streamfuse/bin/pip install "/source[avro]"
