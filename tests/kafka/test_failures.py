@@ -127,11 +127,11 @@ def test_a_stall_of_three_poll_intervals_starts_no_rebalance(rig, monkeypatch):
     rig.create().send(record(2000))
     expected = rig.expected()
 
-    def slow(self, *arguments):
+    def slow(self, *arguments, **options):
         if self.units and stalls:
             stalls.pop()
             time.sleep(6)
-        return advance(self, *arguments)
+        return advance(self, *arguments, **options)
 
     monkeypatch.setattr(Engine, "advance", slow)
     daemon = rig.start()
