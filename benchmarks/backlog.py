@@ -1,5 +1,6 @@
 """The daemon on a backlog of one-minute readings in one-hour windows: its rate and its memory."""
 
+import os
 import subprocess
 import sys
 import time
@@ -15,6 +16,7 @@ from streamfuse.simulation import Simulation
 from tests.kafka.rig import Rig
 
 _TICKS = 960_000  # a little over a million readings
+_QUIET = os.environ | {"PYTHONWARNINGS": "ignore"}
 _QUIX = Path(__file__).parents[1] / ".venv" / "quix" / "bin" / "python"
 
 
@@ -56,7 +58,7 @@ def _daemon(setting: Setting, ends: dict[str, int], engine: str = "svgp") -> tup
 def _baseline(setting: Setting, ends: dict[str, int], which: str) -> float:
     script = Path(__file__).with_name("baselines.py")
     call = [_QUIX if which == "quix" else sys.executable, script, which, setting.broker()]
-    return float(subprocess.check_output([*call, str(sum(ends.values())), *ends]))
+    return float(subprocess.check_output([*call, str(sum(ends.values())), *ends], env=_QUIET))
 
 
 def measure(setting: Setting) -> Iterator[Row]:

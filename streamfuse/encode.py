@@ -16,6 +16,7 @@ from streamfuse.results import Corrected, Event, Fused, Refit, Rejection, Result
 
 LARGEST_ORIGINAL = 400_000  # bytes; escaping at most doubles them, inside Kafka's 1 MB
 _LONGEST_MESSAGE = 2_000  # characters of a rejection's explanation
+_RUN = 500  # rows encoded at once, so that their text stays in the processor's cache
 _CONTROL = re.compile(rb"[\x00-\x08\x0b\x0c\x0e-\x1f]")
 _ENCODER = msgspec.json.Encoder()
 _CorrectedRow, _FusedRow = (
@@ -34,7 +35,8 @@ def messages(
     for refit in results.curves:
         yield "curve", _key(refit), [_ENCODER.encode(_curve_row(refit))]
     for corrected in results.corrected:
-        yield "corrected", _key(corrected), _corrected(corrected)
+        for start in range(0, len(corrected.time), _RUN):
+            yield "corrected", _key(corrected), _corrected(corrected, slice(start, start + _RUN))
     for fused in results.fused:
         yield "fused", _key(fused), _fused(fused)
     for event in results.events:
@@ -93,9 +95,9 @@ def _curve_row(refit: Refit) -> dict[str, Any]:
     }
 
 
-def _corrected(table: Corrected) -> list[bytes]:
+def _corrected(table: Corrected, part: slice) -> list[bytes]:
     columns = (table.sensor, table.raw, table.value, table.exposure, table.outlier, table.curve)
-    rows = map(_CorrectedRow, *_leading(table), *[column.tolist() for column in columns])
+    rows = map(_CorrectedRow, *_leading(table, part), *[each[part].tolist() for each in columns])
     return _lines(rows, b'","sensor":')
 
 
@@ -107,8 +109,8 @@ def _fused(table: Fused) -> list[bytes]:
     return _lines(rows, b'","timescale":')
 
 
-def _leading(table: Corrected | Fused) -> tuple[Iterable[object], ...]:
-    time: Ints = table.time
+def _leading(table: Corrected | Fused, part: slice = slice(None)) -> tuple[Iterable[object], ...]:
+    time: Ints = table.time[part]
     if len(time) and (time[0] < EARLIEST or time[-1] > LATEST):  # a window astride the calendar
         time = time.clip(EARLIEST, LATEST)
     return repeat(table.instrument), repeat(table.unit), time.astype("M8[us]").tolist()

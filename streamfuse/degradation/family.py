@@ -17,7 +17,7 @@ _BINS = 256  # shared by a family's partners
 _ENOUGH = 6  # windows with pairs, before the first fit
 _GROWTH = 1.15  # of exposure, after which new pairs always cause a refit
 _PERIOD = 64  # blocks, likewise
-_WORTHWHILE = 0.6  # a refit is due sooner if it would move the curve by this many standard errors
+_WORTHWHILE = 1.0  # a refit is due sooner if it would move the curve by this many standard errors
 _BLUR = 4  # the stretch of a run of 16 windows: longer ones blur the curve, and lose weight
 _FAULTY = np.log(1.5)  # off the curve by this factor, a pair shows a fault and not wear
 _MOST_STEPS = 16
@@ -133,7 +133,7 @@ class Family(msgspec.Struct):
             self.reach > _GROWTH * self.curve.span
             or shift > _WORTHWHILE
             or self.surprise**2 > 9 * self.news  # three standard errors off the curve
-            or (std**2 - settled**2) * self.news > 3  # they beat the extrapolation
+            or (std**2 - settled**2) * self.news > 8  # they beat the extrapolation
         )
 
     def refitted(self, curve: Curve | None) -> None:

@@ -14,7 +14,7 @@ from confluent_kafka import Message
 
 from streamfuse.kafka.cluster import Offsets, Partition
 
-BATCH = 10_000  # messages: enough to make the cost of each call negligible
+BATCH = 20_000  # messages: enough to make the cost of each call negligible
 AHEAD = 10_000  # readings that a source may have waiting in the engine, and so in each snapshot
 _MESSAGE_BYTES = 400  # what librdkafka and Python add to a value
 

@@ -6,6 +6,7 @@ All that it holds in memory is lost with it, so memory can never be ahead of a f
 import logging
 import time
 from collections.abc import Mapping, Sequence
+from itertools import chain
 from typing import Self
 
 from confluent_kafka import TopicPartition
@@ -114,11 +115,14 @@ class Session:
                     if source not in offsets or queue.position < offsets[source].offset:
                         offsets[source] = TopicPartition(*source, queue.position, shard.name)
             messages = encode.messages(results, settings.chunk_bytes(self._cluster.config) * 4 // 5)
-            batches += [Batch(topic(kind), key, run) for kind, key, run in messages]
+            # Encoded as they are sent, so that librdkafka's thread works meanwhile.
+            rows = (Batch(topic(kind), key, run) for kind, key, run in messages)
             tokens = {shard.place.home: shard.place.grant for shard in shards}
             try:
                 self._writer.commit(
-                    batches, list(offsets.values()), lambda: self._ownership.proof(tokens)
+                    chain(batches, rows),
+                    list(offsets.values()),
+                    lambda: self._ownership.proof(tokens),
                 )
             except Exception:
                 self._monitor.transaction("aborted")
