@@ -189,13 +189,11 @@ def test_a_crowd_of_units_gets_its_provisional_estimates_first_and_the_same_fina
         assert [table.status for table in first.fused] == ["provisional"] * 60
         crowd.outcome.results.extend(first)
         crowd.advance(now=0)
-    own = [table for table in crowd.outcome.results.fused if table.unit == "7"]
-    for status, tolerance in (("provisional", 0.05), ("final", 0)):
-        found, expected = (
-            Outcome(Results(fused=own)).fused(600, status),
-            alone.outcome.fused(600, status),
-        )
-        assert found["time"].tolist() == expected["time"].tolist()
-        np.testing.assert_allclose(
-            found["mean"][20:], expected["mean"][20:], rtol=0, atol=tolerance
-        )
+    own = Outcome(Results(fused=[t for t in crowd.outcome.results.fused if t.unit == "7"]))
+    np.testing.assert_array_equal(own.fused()["mean"], alone.outcome.fused()["mean"])
+    found, expected = own.fused(600, "provisional"), alone.outcome.fused(600, "provisional")
+    assert found["time"].tolist() == expected["time"].tolist()
+    # They differ only where a block closed in the same step, and so changed the models.
+    difference = np.abs(found["mean"] - expected["mean"])
+    assert np.mean(difference < 1e-6) > 0.8
+    assert (difference < 3 * found["std"]).all()
