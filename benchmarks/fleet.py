@@ -16,7 +16,7 @@ from tests.kafka.rig import Process, Rig, units, until
 
 _UNITS, _WINDOW, _GRACE = 1_000, 10, 5
 _HISTORY = 340  # seconds of readings that are there at the start
-_LIVE = 330  # seconds: long enough for two rounds of refits and finals
+_LIVE = 180  # seconds: takes in a round in which every unit refits and finalises
 
 
 class _Fleet:
