@@ -9,9 +9,9 @@ from unittest.mock import patch
 import numpy as np
 
 from benchmarks.harness import Row, Setting, side_by_side
+from streamfuse.calibration.curve import Curve
+from streamfuse.calibration.refit import Partner, refit
 from streamfuse.config.instrument import Degradation
-from streamfuse.degradation.curve import Curve
-from streamfuse.degradation.refit import Partner, refit
 from streamfuse.engine.engine import Engine
 from streamfuse.readings import Readings
 from tests.bench import Bench, decay, instrument

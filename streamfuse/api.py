@@ -15,10 +15,10 @@ from numpy.typing import ArrayLike
 
 from streamfuse.config.instrument import Instrument
 from streamfuse.config.load import validate
-from streamfuse.decode.limits import LATEST
 from streamfuse.engine.engine import Engine, Snapshot
 from streamfuse.engine.replay import replay
 from streamfuse.errors import StateError, StreamfuseError
+from streamfuse.formats.limits import LATEST
 from streamfuse.readings import LARGEST_VALUE, READING, SECOND, Floats, Ints, Readings, Rows
 from streamfuse.results import Results
 

@@ -21,8 +21,8 @@ def execute(arguments: argparse.Namespace) -> int:
     if problem := config.topic_problem():
         raise ConfigError(f"{arguments.config}: {problem}")
 
-    from streamfuse.kafka.checks import check_cluster, check_settings
-    from streamfuse.kafka.cluster import Cluster
+    from streamfuse.kafka.client.cluster import Cluster
+    from streamfuse.kafka.tools.checks import check_cluster, check_settings
 
     check_settings(config)
     print(f"{'ok':8}{arguments.config} is valid")

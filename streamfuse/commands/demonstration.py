@@ -16,8 +16,8 @@ from confluent_kafka import OFFSET_BEGINNING, Consumer, Producer, TopicPartition
 
 from streamfuse.config.service import Config
 from streamfuse.errors import StreamfuseError
-from streamfuse.kafka.daemon import Daemon
-from streamfuse.kafka.simulator import publish_simulation
+from streamfuse.kafka.runtime.daemon import Daemon
+from streamfuse.kafka.tools.simulator import publish_simulation
 from streamfuse.monitoring import Monitor, serve
 from streamfuse.readings import SECOND
 from streamfuse.simulation import INSTRUMENT, START, TICK, Simulation

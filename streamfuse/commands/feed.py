@@ -23,9 +23,9 @@ def execute(arguments: argparse.Namespace) -> int:
     from tqdm import tqdm
 
     from streamfuse.files import Record, encode_readings
-    from streamfuse.kafka.cluster import Cluster
-    from streamfuse.kafka.feeder import publish
-    from streamfuse.kafka.topics import input_topics
+    from streamfuse.kafka.client.cluster import Cluster
+    from streamfuse.kafka.client.topics import input_topics
+    from streamfuse.kafka.tools.feeder import publish
     from streamfuse.results import Rejection
 
     examples: list[Rejection] = []

@@ -19,11 +19,11 @@ from streamfuse.engine.engine import Snapshot
 from streamfuse.engine.replay import replay
 from streamfuse.errors import StreamfuseError
 from streamfuse.files import Record, ResultWriter
-from streamfuse.kafka.archive import write_archive
 from streamfuse.monitoring import Report
 from streamfuse.monitoring.logs import LimitedLog
 from streamfuse.readings import Readings
 from streamfuse.results import Results
+from streamfuse.state.archive import write_archive
 
 
 class Replay:

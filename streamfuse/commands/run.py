@@ -25,7 +25,7 @@ def execute(arguments: argparse.Namespace) -> int:
     config = load_config(arguments.config)
     limit_threads(config.threads)
 
-    from streamfuse.kafka.daemon import Daemon
+    from streamfuse.kafka.runtime.daemon import Daemon
     from streamfuse.monitoring import Monitor, configure_logs, serve
 
     configure_logs(config.secrets())

@@ -16,7 +16,7 @@ def execute(arguments: argparse.Namespace) -> int:
     from pydantic.json_schema import GenerateJsonSchema
 
     from streamfuse.config.service import Config
-    from streamfuse.messages import MODELS
+    from streamfuse.formats.messages import MODELS
 
     model = Config if arguments.kind == "config" else MODELS[arguments.kind]
     schema = {"$schema": GenerateJsonSchema.schema_dialect, **model.model_json_schema()}

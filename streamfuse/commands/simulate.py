@@ -51,7 +51,7 @@ def _publish(arguments: argparse.Namespace) -> None:
 
     config = load_config(arguments.live)
 
-    from streamfuse.kafka.simulator import publish_simulation
+    from streamfuse.kafka.tools.simulator import publish_simulation
     from streamfuse.simulation import Simulation
 
     stop = threading.Event()

@@ -13,8 +13,8 @@ from streamfuse.errors import StreamfuseError
 if TYPE_CHECKING:
     from streamfuse.config.instrument import Instrument
     from streamfuse.engine.engine import Snapshot
-    from streamfuse.kafka.cluster import Cluster
-    from streamfuse.kafka.holdings import Holdings
+    from streamfuse.kafka.client.cluster import Cluster
+    from streamfuse.kafka.state.holdings import Holdings
 
 _ACTIONS = {
     "list": "show each unit, its shard and the size of its state",
@@ -57,7 +57,7 @@ def execute(arguments: argparse.Namespace) -> int:
             raise StreamfuseError(f"{arguments.config} has no instrument {name!r}, only {known}")
         instruments = {name: instruments[name]}
 
-    from streamfuse.kafka.cluster import Cluster
+    from streamfuse.kafka.client.cluster import Cluster
 
     act = {"list": _list, "export": _export, "import": _import, "reset": _reset}[arguments.action]
     with Cluster(config) as cluster:
@@ -83,7 +83,7 @@ def _list(
 def _export(
     cluster: "Cluster", instruments: dict[str, "Instrument"], arguments: argparse.Namespace
 ) -> int:
-    from streamfuse.kafka.archive import write_archive
+    from streamfuse.state.archive import write_archive
 
     holdings = _holdings(cluster, instruments)
     damaged = _report_damage(holdings)
@@ -98,8 +98,8 @@ def _export(
 def _import(
     cluster: "Cluster", instruments: dict[str, "Instrument"], arguments: argparse.Namespace
 ) -> int:
-    from streamfuse.kafka.archive import read_archive
-    from streamfuse.kafka.editor import editing
+    from streamfuse.kafka.tools.editor import editing
+    from streamfuse.state.archive import read_archive
 
     snapshots = read_archive(arguments.file)
     if arguments.instrument is not None:
@@ -122,7 +122,7 @@ def _import(
 def _reset(
     cluster: "Cluster", instruments: dict[str, "Instrument"], arguments: argparse.Namespace
 ) -> int:
-    from streamfuse.kafka.editor import editing
+    from streamfuse.kafka.tools.editor import editing
 
     with editing(cluster) as editor:
         count = editor.remove(instruments[arguments.instrument], arguments.unit, arguments.offsets)
@@ -131,8 +131,8 @@ def _reset(
 
 
 def _holdings(cluster: "Cluster", instruments: dict[str, "Instrument"]) -> dict[str, "Holdings"]:
-    from streamfuse.kafka.holdings import read_holdings
-    from streamfuse.kafka.layout import Layout
+    from streamfuse.kafka.state.holdings import read_holdings
+    from streamfuse.kafka.state.layout import Layout
 
     layout = Layout(cluster)
     if cluster.partition_counts([cluster.config.topic("layout")]):
@@ -154,7 +154,7 @@ def _select(
 
 
 def _report_damage(holdings: dict[str, "Holdings"]) -> int:
-    from streamfuse.kafka.restore import damage
+    from streamfuse.kafka.runtime.restore import damage
 
     problems = [problem for name, held in holdings.items() if (problem := damage(name, held))]
     for problem in problems:

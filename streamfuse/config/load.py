@@ -10,9 +10,9 @@ import yaml
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
-from streamfuse.charsets import STRAY_BYTES, detect_encoding, fold
 from streamfuse.config.service import Config
 from streamfuse.errors import ConfigError
+from streamfuse.formats.charsets import STRAY_BYTES, detect_encoding, fold
 
 _LARGEST_FILE = 16 << 20  # bytes; a thousand instruments take well under one MB
 _MOST_NODES = 1_000_000  # aliases can make a small file expand without end

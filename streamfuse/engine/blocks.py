@@ -9,8 +9,8 @@ from itertools import pairwise
 import numpy as np
 
 from streamfuse.arrays import join, starts
+from streamfuse.calibration.family import Family
 from streamfuse.config.section import format_duration
-from streamfuse.degradation.family import Family
 from streamfuse.engine.context import Context
 from streamfuse.engine.corrector import Corrector
 from streamfuse.engine.state import Learnt, Recent

@@ -5,14 +5,14 @@ They change only when a block closes, and each change is a new, published versio
 
 import numpy as np
 
-from streamfuse.degradation.family import Family
-from streamfuse.degradation.monotone import FitError
-from streamfuse.degradation.refit import Partner, refit
+from streamfuse.calibration.family import Family
+from streamfuse.calibration.monotone import FitError
+from streamfuse.calibration.refit import Partner, refit
+from streamfuse.calibration.scales import levels_of
 from streamfuse.engine.context import Context
 from streamfuse.engine.report import report
 from streamfuse.engine.state import Learnt
 from streamfuse.fusion.nodes import Observed
-from streamfuse.fusion.scales import levels_of
 from streamfuse.readings import Floats, Ints, Rows
 from streamfuse.results import Refit
 

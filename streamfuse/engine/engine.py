@@ -13,6 +13,7 @@ from importlib import import_module
 
 import numpy as np
 
+from streamfuse.calibration.scales import Scales
 from streamfuse.config.instrument import Instrument
 from streamfuse.engine import state as states
 from streamfuse.engine.agenda import Agenda, Previews
@@ -23,7 +24,6 @@ from streamfuse.engine.state import Learnt, State
 from streamfuse.engine.unit import Unit
 from streamfuse.errors import StateError
 from streamfuse.fusion.lattice import Posterior, Smoother
-from streamfuse.fusion.scales import Scales
 from streamfuse.readings import READING, SECOND, Readings, Rows
 from streamfuse.results import Reason, Rejection, Results
 from streamfuse.windows.aligner import END

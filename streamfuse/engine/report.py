@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from streamfuse.degradation import bins
-from streamfuse.degradation.basis import COARSE, GRID, PAIRED
-from streamfuse.degradation.curve import Curve
-from streamfuse.degradation.family import Family
+from streamfuse.calibration import bins
+from streamfuse.calibration.basis import COARSE, GRID, PAIRED
+from streamfuse.calibration.curve import Curve
+from streamfuse.calibration.family import Family
 from streamfuse.engine.context import Context
 from streamfuse.engine.state import Learnt
 from streamfuse.readings import Floats

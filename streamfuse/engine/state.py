@@ -15,15 +15,15 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from streamfuse.degradation.exposure import Dose
-from streamfuse.degradation.family import Family, Link
+from streamfuse.calibration.exposure import Dose
+from streamfuse.calibration.family import Family, Link
+from streamfuse.calibration.scales import Scales
 from streamfuse.engine.roster import Roster
 from streamfuse.engine.watch import Watch
 from streamfuse.errors import StateError
 from streamfuse.fusion.arbiter import Arbiter
 from streamfuse.fusion.fuser import Fuser
 from streamfuse.fusion.learner import Learner
-from streamfuse.fusion.scales import Scales
 from streamfuse.readings import READING, Rows
 from streamfuse.windows.aligner import OpenWindows
 from streamfuse.windows.redelivery import Memory

@@ -7,8 +7,8 @@ changes nothing. Closing a block is the one slow step; it is put off until somet
 import numpy as np
 
 from streamfuse.arrays import join, starts
-from streamfuse.degradation.exposure import Dose
-from streamfuse.degradation.family import Link
+from streamfuse.calibration.exposure import Dose
+from streamfuse.calibration.family import Link
 from streamfuse.engine.blocks import Blocks
 from streamfuse.engine.context import Context
 from streamfuse.engine.state import PARTS, State

@@ -7,12 +7,12 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import TypeVar
 
-from streamfuse.charsets import fold
 from streamfuse.config.source import Field
-from streamfuse.decode.limits import Unusable
-from streamfuse.decode.numbers import label, shown_mark
-from streamfuse.decode.rules import Harvest, Record, Rule, Rules
 from streamfuse.errors import StreamfuseError
+from streamfuse.formats.charsets import fold
+from streamfuse.formats.limits import Unusable
+from streamfuse.formats.numbers import label, shown_mark
+from streamfuse.formats.rules import Harvest, Record, Rule, Rules
 
 _log = logging.getLogger(__name__)
 _SAMPLE = 300  # rows from the start of the first block, and as many again from all over it

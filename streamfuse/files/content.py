@@ -13,9 +13,9 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from streamfuse.charsets import detect_encoding
-from streamfuse.decode.limits import LARGEST_EXPANSION, LARGEST_MESSAGE
 from streamfuse.errors import StreamfuseError
+from streamfuse.formats.charsets import detect_encoding
+from streamfuse.formats.limits import LARGEST_EXPANSION, LARGEST_MESSAGE
 
 PIECE = 1 << 20  # bytes
 MOST_ROW_LINES = 50  # that one row spans through line breaks in quoted cells

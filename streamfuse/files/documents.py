@@ -7,14 +7,14 @@ from itertools import chain, islice
 
 import msgspec
 
-from streamfuse.decode.batch import Parse, message_records, read_batch
-from streamfuse.decode.documents import parse_json, records
-from streamfuse.decode.influx import parse_lines
-from streamfuse.decode.limits import DEEPEST_NESTING, LARGEST_DOCUMENT, Unusable
-from streamfuse.decode.rules import Harvest, Record, Rules
 from streamfuse.errors import StreamfuseError
 from streamfuse.files.block import Block, sample_of, survey
 from streamfuse.files.content import PIECE, whole_lines
+from streamfuse.formats.batch import Parse, message_records, read_batch
+from streamfuse.formats.documents import parse_json, records
+from streamfuse.formats.influx import parse_lines
+from streamfuse.formats.limits import DEEPEST_NESTING, LARGEST_DOCUMENT, Unusable
+from streamfuse.formats.rules import Harvest, Record, Rules
 
 _PREAMBLE = re.compile(rb"(?:\s++|(?:#|//|```)[^\n]*+)*+")
 _OPENING = re.compile(rb'\{\s*["}]|\[\s*[\[{\]]')

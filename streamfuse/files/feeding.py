@@ -9,11 +9,11 @@ import msgspec
 import numpy as np
 
 from streamfuse.config.instrument import Instrument
-from streamfuse.decode import Decoder
-from streamfuse.decode.rules import Rule
-from streamfuse.decode.times import PER_SECOND, PLAUSIBLE
-from streamfuse.encode import iso
 from streamfuse.errors import StreamfuseError
+from streamfuse.formats import Decoder
+from streamfuse.formats.encode import iso
+from streamfuse.formats.rules import Rule
+from streamfuse.formats.times import PER_SECOND, PLAUSIBLE
 from streamfuse.readings import SECOND, Readings
 
 _COMPARED = ["time", "value", "sensor", "bad"]

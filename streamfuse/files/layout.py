@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from itertools import islice
 
 from streamfuse.config.source import Field
-from streamfuse.decode.limits import Unusable, quote
-from streamfuse.decode.numbers import parse_number
-from streamfuse.decode.rules import Record, Rule, Rules
 from streamfuse.errors import StreamfuseError
 from streamfuse.files.block import lacking, loosely, match_names, one_each, served
+from streamfuse.formats.limits import Unusable, quote
+from streamfuse.formats.numbers import parse_number
+from streamfuse.formats.rules import Record, Rule, Rules
 
 SPACES, SPACES_BUT_IN_TIMES = " ", "  "
 _DELIMITERS = ("\t", ";", "|", SPACES, SPACES_BUT_IN_TIMES, ",")  # the earlier wins a tie

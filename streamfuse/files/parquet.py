@@ -8,11 +8,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet
 
-from streamfuse.decode.columns import Columns, read_columns
-from streamfuse.decode.rules import Harvest, Record, Rules
 from streamfuse.errors import StreamfuseError
 from streamfuse.files.block import Block, lacking, match_names, one_each, sample_of, served, survey
 from streamfuse.files.documents import as_json_lines
+from streamfuse.formats.columns import Columns, read_columns
+from streamfuse.formats.rules import Harvest, Record, Rules
 
 _BATCH = 65_536  # rows
 

@@ -12,7 +12,6 @@ import numpy as np
 from tqdm import tqdm
 
 from streamfuse.config.instrument import Instrument
-from streamfuse.decode.rules import Rule, Rules
 from streamfuse.errors import StreamfuseError
 from streamfuse.files.block import Block
 from streamfuse.files.content import as_text, pieces, whole_lines
@@ -20,6 +19,7 @@ from streamfuse.files.documents import read_documents
 from streamfuse.files.parquet import read_parquet
 from streamfuse.files.spool import Originals, Spool
 from streamfuse.files.table import read_table
+from streamfuse.formats.rules import Rule, Rules
 from streamfuse.readings import Readings
 from streamfuse.results import Rejection
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from streamfuse.decode.rules import join
+from streamfuse.formats.rules import join
 from streamfuse.readings import READING, Rows
 
 _CHUNK = 100_000  # rows that are sorted, merged and handed on at a time

@@ -8,14 +8,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from streamfuse.charsets import STRAY_BYTES
-from streamfuse.decode.columns import Columns, read_columns
-from streamfuse.decode.limits import LARGEST_MESSAGE, Unusable
-from streamfuse.decode.rules import Harvest, Rules
 from streamfuse.errors import StreamfuseError
 from streamfuse.files.block import Block, match_names, sample_of, served, survey
 from streamfuse.files.content import MOST_ROW_LINES
 from streamfuse.files.layout import Layout, find_layout, header_cells, split
+from streamfuse.formats.charsets import STRAY_BYTES
+from streamfuse.formats.columns import Columns, read_columns
+from streamfuse.formats.limits import LARGEST_MESSAGE, Unusable
+from streamfuse.formats.rules import Harvest, Rules
 
 
 def read_table(blocks: Iterator[bytes], rules: Rules) -> Iterator[Block]:

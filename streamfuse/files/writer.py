@@ -11,8 +11,8 @@ import pyarrow.compute as pc
 import pyarrow.parquet
 
 from streamfuse.config.instrument import Instrument
-from streamfuse.encode import rejected_row
-from streamfuse.messages import MODELS
+from streamfuse.formats.encode import rejected_row
+from streamfuse.formats.messages import MODELS
 from streamfuse.results import Refit, Results
 
 _BUFFER = 50_000  # rows of one kind

@@ -2,7 +2,7 @@
 
 from streamfuse.monitoring.logs import configure_logs
 from streamfuse.monitoring.monitor import Monitor
-from streamfuse.monitoring.report import Report
 from streamfuse.monitoring.server import serve
+from streamfuse.page.report import Report
 
 __all__ = ["Monitor", "Report", "configure_logs", "serve"]

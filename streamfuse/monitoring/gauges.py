@@ -9,8 +9,8 @@ from prometheus_client.registry import Collector
 
 from streamfuse.monitoring.catalogue import DERIVED, PREFIX
 from streamfuse.monitoring.health import Health
-from streamfuse.monitoring.history import History
-from streamfuse.monitoring.unit import Unit
+from streamfuse.page.history import History
+from streamfuse.page.unit import Unit
 from streamfuse.readings import SECOND
 
 REPORTED_UNITS = 100  # of each fleet: about a thousand series for a pair of sensors

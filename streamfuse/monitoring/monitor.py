@@ -13,8 +13,8 @@ from streamfuse.config.service import Config
 from streamfuse.monitoring.catalogue import PREFIX, RECORDED, Metric
 from streamfuse.monitoring.gauges import Gauges
 from streamfuse.monitoring.health import Health
-from streamfuse.monitoring.history import History
 from streamfuse.monitoring.logs import LimitedLog, redact
+from streamfuse.page.history import History
 from streamfuse.results import EventKind, Reason, Results
 
 Outcome = Literal["committed", "aborted"]

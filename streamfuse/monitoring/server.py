@@ -19,9 +19,9 @@ from urllib.parse import parse_qsl
 import prometheus_client as prometheus
 
 from streamfuse.errors import StreamfuseError
-from streamfuse.monitoring import views
-from streamfuse.monitoring.document import document
 from streamfuse.monitoring.monitor import Monitor
+from streamfuse.page import views
+from streamfuse.page.document import document
 
 _CONNECTIONS = 64  # past this the oldest is dropped, so that slow clients cannot lock a probe out
 _TEXT = "text/plain; charset=utf-8"

@@ -14,7 +14,7 @@ from streamfuse.config.instrument import Degradation, Fusion, Instrument, Sensor
 from streamfuse.config.load import load_config
 from streamfuse.config.service import Config
 from streamfuse.engine.engine import Engine
-from streamfuse.kafka.archive import read_archive
+from streamfuse.state.archive import read_archive
 from tests.records import team_series
 
 ROOT = Path(__file__).parents[2]

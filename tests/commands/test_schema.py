@@ -8,9 +8,9 @@ import yaml
 
 from streamfuse.commands.main import main
 from streamfuse.config.instrument import Instrument
-from streamfuse.encode import messages
 from streamfuse.engine.engine import Engine
-from streamfuse.messages import MODELS
+from streamfuse.formats.encode import messages
+from streamfuse.formats.messages import MODELS
 from streamfuse.readings import READING, SECOND, Readings
 
 ROOT = Path(__file__).parents[2]

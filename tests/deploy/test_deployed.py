@@ -14,7 +14,7 @@ import pytest
 import yaml
 from confluent_kafka import Consumer, Producer
 
-from streamfuse.messages import MODELS
+from streamfuse.formats.messages import MODELS
 from tests.broker import free_ports
 from tests.deploy.chart import ALERTS, DEPLOY, ROOT, render
 from tests.deploy.queries import PANELS, RULES

@@ -7,8 +7,8 @@ import pytest
 
 from streamfuse.engine.engine import Engine
 from streamfuse.errors import StateError
-from streamfuse.kafka.archive import read_archive
 from streamfuse.readings import Readings
+from streamfuse.state.archive import read_archive
 from tests.bench import (
     PAIR,
     START,

@@ -3,7 +3,7 @@
 from types import SimpleNamespace
 
 from streamfuse.files import Record
-from tests.decode.sources import instrument
+from tests.formats.sources import instrument
 
 
 def read(folder, *contents, bind="", **settings):

@@ -3,11 +3,11 @@ import math
 import numpy as np
 import pytest
 
-from streamfuse.decode import Decoder
 from streamfuse.errors import StreamfuseError
 from streamfuse.files import encode_readings
+from streamfuse.formats import Decoder
 from streamfuse.readings import READING, Readings
-from tests.decode.sources import instrument
+from tests.formats.sources import instrument
 
 T = 1_600_000_000_000_000
 ROWS = [

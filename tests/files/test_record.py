@@ -19,8 +19,8 @@ import pytest
 from streamfuse.errors import StreamfuseError
 from streamfuse.files import Record, content, spool
 from streamfuse.readings import READING
-from tests.decode.sources import at, instrument
 from tests.files.reading import read
+from tests.formats.sources import at, instrument
 
 T = 1_600_000_000
 VALUES = (np.random.default_rng(0).normal(size=60) * 10.0 ** np.arange(-30, 30)).tolist()

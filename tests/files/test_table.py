@@ -4,8 +4,8 @@ import pytest
 
 from streamfuse.errors import StreamfuseError
 from streamfuse.files import content
-from tests.decode.sources import at
 from tests.files.reading import read
+from tests.formats.sources import at
 
 ROWS = [
     (f"2020-03-{day} 06:30:00", "Süd" if day % 3 else "b", 1361.25 + day) for day in range(10, 16)

@@ -19,10 +19,10 @@ import numpy as np
 from confluent_kafka import OFFSET_BEGINNING, Consumer, Producer, TopicPartition
 from confluent_kafka.admin import AdminClient, NewTopic
 
-from streamfuse import encode
 from streamfuse.config.service import Config
 from streamfuse.engine.engine import Engine
-from streamfuse.kafka.daemon import Daemon
+from streamfuse.formats import encode
+from streamfuse.kafka.runtime.daemon import Daemon
 from streamfuse.monitoring import Monitor
 from streamfuse.readings import READING, SECOND, Readings
 from tests.broker import free_ports

@@ -6,7 +6,7 @@ import json
 import pytest
 from confluent_kafka import ConsumerGroupTopicPartitions, Producer
 
-from streamfuse.kafka import inbox, reader, shard
+from streamfuse.kafka.runtime import inbox, reader, shard
 from tests.kafka.rig import (
     START,
     Reading,

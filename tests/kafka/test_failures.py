@@ -8,13 +8,13 @@ from pathlib import Path
 import pytest
 from confluent_kafka import TopicPartition
 
-from streamfuse.decode import Decoder, RegistryUnavailable
 from streamfuse.engine.engine import Engine
-from streamfuse.kafka import settings
-from streamfuse.kafka.clients import Unavailable
-from streamfuse.kafka.cluster import Cluster
-from streamfuse.kafka.ownership import Ownership
-from streamfuse.kafka.writer import Batch, Writer
+from streamfuse.formats import Decoder, RegistryUnavailable
+from streamfuse.kafka.client import settings
+from streamfuse.kafka.client.clients import Unavailable
+from streamfuse.kafka.client.cluster import Cluster
+from streamfuse.kafka.client.writer import Batch, Writer
+from streamfuse.kafka.runtime.ownership import Ownership
 from tests.broker import free_ports
 from tests.kafka.crashing import AT_RANDOM, kill_once, trapped
 from tests.kafka.rig import in_steps, pair, record, units, until

@@ -3,8 +3,8 @@
 import pytest
 from confluent_kafka.admin import NewPartitions
 
-from streamfuse.kafka import reader, session
-from streamfuse.kafka.partitioners import crc32, fnv1a, likeliest, murmur2
+from streamfuse.kafka.client.partitioners import crc32, fnv1a, likeliest, murmur2
+from streamfuse.kafka.runtime import reader, session
 from tests.kafka.rig import START, Reading, pair, record, units, until
 
 pytestmark = pytest.mark.xdist_group("kafka")

@@ -5,7 +5,7 @@ import json
 import pytest
 
 from streamfuse.config.service import Config
-from streamfuse.kafka import settings
+from streamfuse.kafka.client import settings
 from tests.kafka.rig import pair
 
 

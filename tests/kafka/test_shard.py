@@ -13,12 +13,12 @@ from streamfuse.config.service import Config
 from streamfuse.engine import agenda
 from streamfuse.engine.blocks import Blocks
 from streamfuse.engine.engine import Engine
-from streamfuse.kafka import inbox, shard
-from streamfuse.kafka.cluster import Partition
-from streamfuse.kafka.inbox import Inbox
-from streamfuse.kafka.shard import Place, Shard
-from streamfuse.kafka.store import Cursor, Store
-from streamfuse.kafka.vitals import Vitals
+from streamfuse.kafka.client.cluster import Partition
+from streamfuse.kafka.runtime import inbox, shard
+from streamfuse.kafka.runtime.inbox import Inbox
+from streamfuse.kafka.runtime.shard import Place, Shard
+from streamfuse.kafka.runtime.vitals import Vitals
+from streamfuse.kafka.state.store import Cursor, Store
 from streamfuse.monitoring import Monitor
 from tests.kafka.rig import START, pair
 

@@ -6,12 +6,12 @@ import random
 import pytest
 from confluent_kafka import TopicPartition
 
-from streamfuse.kafka import settings
-from streamfuse.kafka.archive import read_archive
-from streamfuse.kafka.cluster import Cluster, Partition
-from streamfuse.kafka.restore import read_state
-from streamfuse.kafka.store import Store
-from streamfuse.kafka.writer import Batch, Writer
+from streamfuse.kafka.client import settings
+from streamfuse.kafka.client.cluster import Cluster, Partition
+from streamfuse.kafka.client.writer import Batch, Writer
+from streamfuse.kafka.runtime.restore import read_state
+from streamfuse.kafka.state.store import Store
+from streamfuse.state.archive import read_archive
 from tests.kafka.rig import (
     START,
     Reading,

@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from streamfuse.errors import StateError
-from streamfuse.kafka.archive import read_archive, write_archive
-from streamfuse.kafka.store import Cursor, Store, by_shard
+from streamfuse.kafka.state.store import Cursor, Store, by_shard
+from streamfuse.state.archive import read_archive, write_archive
 
 NAME = ("probe", 0)
 CURSORS = [Cursor("probe.a", 0, 7, {"time": {"unit": "ms"}})]

@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from streamfuse.monitoring.trace import Trace
+from streamfuse.page.trace import Trace
 
 POINTS = 5
 steps = st.lists(st.sampled_from([0, 0, 1, 1, 1, 2, 1000]), min_size=1, max_size=200)

@@ -4,8 +4,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from streamfuse.monitoring import views
-from streamfuse.monitoring.history import History
+from streamfuse.page import views
+from streamfuse.page.history import History
 from streamfuse.results import Results
 from tests.monitoring import made_up
 

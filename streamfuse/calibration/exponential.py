@@ -1,0 +1,61 @@
+"""The paper's Exp and ExpLin curves: `1 - loss * (1 - exp(-rate * e)) - slope * e`."""
+
+import numpy as np
+from scipy.optimize import least_squares
+from scipy.sparse import csr_array, vstack
+
+from streamfuse.calibration.basis import COARSE, GRID, PAIRED, interpolation
+from streamfuse.readings import Floats
+
+_RATES = np.geomspace(0.01, 300, 30)  # per unit of the largest exposure: from a line to a step
+_DIMMEST = 1e-3  # keeps the logarithm finite where ExpLin's line would cross zero
+
+
+class Exponential:
+    """Fits the log of the curve by least squares, each time from the last solution."""
+
+    iterations = 0  # of OSQP, which these curves do not use
+    duals = np.empty(0)
+
+    def __init__(
+        self, design: csr_array, precision: Floats, like: Floats, std: float, *, linear: bool
+    ) -> None:
+        """`like` is a log curve near the answer, and `std` its standard error at the last pair."""
+        # A drop before the first pair would leave all ratios as they are. A loose tie to `like`,
+        # as one more row, keeps the fit from making one up.
+        self._root = np.sqrt(np.append(precision, 1 / (3 * std + 1e-9) ** 2))
+        self._design = vstack((design, interpolation(np.ones(1))), "csr") * self._root[:, None]
+        self._tie = like[PAIRED]
+        self._count = 3 if linear else 2
+        # The rate is the only nonlinear parameter: start from the one nearest to `like`.
+        lost, knots = -np.expm1(like[COARSE]), GRID[COARSE]
+        decays = -np.expm1(-_RATES[:, None] * knots)
+        losses = decays @ lost / (decays**2).sum(1)
+        best = np.square(losses[:, None] * decays - lost).sum(1).argmin()
+        self._size = max(float(np.abs(lost).max()), 1e-9)  # brings the parameters near 1
+        start = [max(losses[best] * _RATES[best] / self._size, 1e-3), _RATES[best], 1e-3]
+        self._parameters = np.array(start[: self._count])
+
+    def fit(self, target: Floats) -> Floats:
+        """The log curve on the grid."""
+        target = np.append(target, self._tie)
+        self._parameters = least_squares(
+            lambda parameters: self._design @ self._curve(parameters)[0] - self._root * target,
+            self._parameters,
+            lambda parameters: self._design @ self._curve(parameters)[1],
+            bounds=(np.array([0, _RATES[0] / 10, 0])[: self._count], np.inf),
+            xtol=1e-12,
+            ftol=1e-12,
+            max_nfev=100,
+        ).x
+        return self._curve(self._parameters)[0]
+
+    def _curve(self, parameters: Floats) -> tuple[Floats, Floats]:
+        """The log curve and its Jacobian, from the decay's first slope, its rate and the line."""
+        onset, rate, slope = (*parameters, 0.0)[:3]
+        decay = -np.expm1(-rate * GRID) / rate
+        level = np.maximum(1 - self._size * (onset * decay + slope * GRID), _DIMMEST)
+        changes = np.column_stack(
+            (decay, onset * (GRID * np.exp(-rate * GRID) - decay) / rate, GRID)
+        )
+        return np.log(level), -self._size * changes[:, : self._count] / level[:, None]

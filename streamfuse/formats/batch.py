@@ -1,0 +1,74 @@
+"""Applies the rules to a batch of messages, be they from a topic or the lines of a file."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from streamfuse.formats.columns import read_columns
+from streamfuse.formats.documents import parse_json, records
+from streamfuse.formats.flat import parse_flat
+from streamfuse.formats.limits import LARGEST_MESSAGE, MOST_READINGS, Unusable
+from streamfuse.formats.rules import Harvest, Record, Rules
+
+Parse = Callable[[bytes], Any]
+_WORTH_COLUMNS = 32  # messages; fewer are quicker one at a time
+_SHAPES = 3  # tried in one batch
+_OPENING = 8  # messages of a new source that are read one at a time, for `auto` to settle
+
+
+def read_batch(
+    rules: Rules,
+    parse: Parse,
+    values: Sequence[bytes | None],
+    stamp: Callable[[int], int | None] | None = None,
+) -> Harvest:
+    """Each reading's position is its message's index."""
+    harvest = Harvest()
+
+    def one_at_a_time(indices: Sequence[int]) -> None:
+        for index in indices:
+            try:
+                for record in message_records(rules, parse, values[index]):
+                    if isinstance(record, Unusable):
+                        harvest.reject(index, record)
+                    else:
+                        rules.read(record, index, harvest, stamp)
+            except Unusable as error:
+                harvest.reject(index, error)
+
+    if parse is not parse_json or len(values) < _WORTH_COLUMNS:
+        one_at_a_time(range(len(values)))
+        return harvest
+    start = _OPENING * all(clock.is_fresh for clock in rules.clocks.values())
+    one_at_a_time(range(start))
+    # Columns take only times that settle nothing, so the rest may follow them, in order.
+    left, odd = np.arange(start, len(values)), []
+    for attempt in range(_SHAPES):
+        if len(left) < _WORTH_COLUMNS - _OPENING:
+            break
+        batch = [values[index] for index in left.tolist()] if attempt else values[start:]
+        columns, taken = parse_flat(rules, batch, batch[attempt * len(batch) // _SHAPES])
+        if len(taken):
+            positions = left[taken]
+            odd += positions[read_columns(rules, columns, positions, harvest)].tolist()
+            left = np.delete(left, taken)
+    one_at_a_time(sorted(odd + left.tolist()))
+    return harvest
+
+
+def message_records(rules: Rules, parse: Parse, value: bytes | None) -> list[Record | Unusable]:
+    """The records of one message. Raises Unusable if the whole of it is."""
+    if not value:
+        raise Unusable("empty", "the message is empty")
+    if len(value) > LARGEST_MESSAGE:
+        raise Unusable("limit", f"it is over {LARGEST_MESSAGE >> 20} MB")
+    found, count = [], 0
+    for record in records(parse(value), rules):
+        found.append(record)
+        count += isinstance(record, Unusable) or len(rules.value_fields.intersection(record)) or 1
+        if count > MOST_READINGS:
+            raise Unusable("limit", f"it holds over {MOST_READINGS:,} readings")
+    if not found:
+        raise Unusable("empty", "it holds no record")
+    return found

@@ -1,0 +1,265 @@
+"""Which sensors a record holds readings of, and what they are. Topics and files both use this.
+
+A record maps each configured field that a message or row has to what it holds there.
+"""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from streamfuse.config.instrument import Instrument, Sensor
+from streamfuse.config.source import Field
+from streamfuse.formats.charsets import fold
+from streamfuse.formats.limits import LATEST, LONGEST_UNIT, Unusable, quote
+from streamfuse.formats.numbers import label, parse_number
+from streamfuse.formats.times import Clock
+from streamfuse.readings import LARGEST_VALUE, READING, Rows
+from streamfuse.results import Reason
+
+Record = Mapping[Field, Any]
+_MOST_SELECTIONS = 1_000  # that are remembered
+
+
+@dataclass
+class Harvest:
+    """What a batch of records has yielded so far."""
+
+    rows: list[tuple[int, float, float, int, int, int, bool]] = field(default_factory=list)
+    tables: list[Rows] = field(default_factory=list)  # rows that were read by the column
+    rejected: list[tuple[int, Reason, str]] = field(default_factory=list)
+    missing: int = 0
+
+    def reject(self, position: int, error: Unusable) -> None:
+        """One rejection for each message or row, however many of its readings are unusable."""
+        if not self.rejected or self.rejected[-1][0] != position:
+            self.rejected.append((position, error.reason, str(error)))
+
+    def readings(self) -> Rows:
+        """All the rows, by position."""
+        if not self.tables:
+            return np.array(self.rows, READING)
+        if len(self.tables) == 1 and not self.rows:
+            return self.tables[0]
+        rows = join([*sorted(self.tables, key=_first_sensor), np.array(self.rows, READING)])
+        return rows.take(np.argsort(rows["position"], kind="stable"))
+
+
+def join(tables: Sequence[Rows]) -> Rows:
+    """Concatenate readings as plain bytes, which numpy copies much faster than fields."""
+    return np.concatenate([rows.view(np.uint8) for rows in tables]).view(READING)
+
+
+def _first_sensor(rows: Rows) -> list[int]:
+    return list(rows["sensor"][:1])
+
+
+class Rule:
+    """One sensor's settings, in the form in which they are applied."""
+
+    def __init__(self, instrument: Instrument, sensor: Sensor, index: int) -> None:
+        """`index` is what its readings carry as their sensor."""
+        self.source = source = sensor.inheriting(instrument)
+        self.instrument, self.name, self.index = instrument, sensor.name, index
+        self.fields = fields = source.fields
+        self.time = fields.time if isinstance(fields.time, list) else [fields.time]
+        self.clock = Clock(
+            source.time_format, source.zone, "ns" if source.format == "influx" else None
+        )
+        self.names = [sensor.name]  # what a sensor field, or a column of its own, may call it
+        self.where = {name: label(wanted) for name, wanted in source.where.items()}
+        self.good = {"", *map(label, source.good)}
+        self.mark: str = source.decimal
+        self.fill_texts = frozenset(label(fill) for fill in source.missing if type(fill) is str)
+        self.fills = {fill for fill in source.missing if isinstance(fill, float)}
+        # Binary formats often hold values, and so the fill value, in single precision.
+        self.fills |= {float(np.float32(fill)) for fill in self.fills if abs(fill) < 3e38}
+        self.needs_name = False  # whether a record must name it, since its value field is shared
+        self.checks_name = fields.sensor != "sensor" and not self.where  # if a record has one
+        self.units: dict[str, int] | None = None  # given where records name their unit
+
+    def value_field(self, record: Record, named: bool) -> Field | None:
+        """Where its value is, given whether the record's sensor field names it."""
+        is_others = self.needs_name or (self.checks_name and label(record.get(self.fields.sensor)))
+        if (named or not is_others) and self.fields.value in record:
+            return self.fields.value
+        return next((name for name in self.names if name in record), None)
+
+    def number(self, raw: object) -> float:
+        """NaN if it is missing."""
+        if type(raw) is not float:
+            if self.fill_texts and label(raw) in self.fill_texts:
+                return math.nan
+            raw = parse_number(raw, self.mark)
+        if raw in self.fills:
+            return math.nan
+        if abs(raw) > LARGEST_VALUE:
+            raise Unusable("bad_value", f"{raw} is larger than {LARGEST_VALUE}")
+        return raw
+
+    def raw_time(self, record: Record) -> object:
+        """The time as written. Raises KeyError if a field is absent."""
+        if len(self.time) == 1:
+            return record[self.time[0]]
+        parts = (record[name] for name in self.time)
+        return " ".join(str(part).strip() for part in parts if part is not None)
+
+    def exposure(self, raw: object) -> float:
+        """NaN if the reading has none."""
+        try:
+            exposure = self.number(raw)
+        except Unusable as error:
+            raise Unusable("bad_value", f"the exposure {error}") from None
+        if exposure < 0:
+            raise Unusable("bad_value", f"the exposure {quote(raw)} is negative")
+        return exposure
+
+
+def unit_index(units: dict[str, int], name: str) -> int:
+    """The number of a unit, which is added if it is new."""
+    if name not in units:
+        if not name:
+            raise Unusable("bad_key", "the instrument is keyed, but this names no unit")
+        if len(name.encode(errors="replace")) > LONGEST_UNIT:
+            raise Unusable("limit", f"the unit's name is over {LONGEST_UNIT} bytes")
+        units[name] = len(units)
+    return units[name]
+
+
+class Rules:
+    """The rules of the sensors that share a source."""
+
+    def __init__(self, rules: Sequence[Rule], others: Iterable[str] = ()) -> None:
+        """`others` names the sensors that the source does not carry."""
+        self.rules, self._others = rules, list(others)
+        self._index()
+
+    def _index(self) -> None:
+        rules, others = self.rules, self._others
+        self.clocks: dict[str, Clock] = {}  # sensors that read one time alike share a clock
+        for rule in rules:
+            key = f"{rule.time} {rule.source.time_format} {rule.source.zone}"
+            rule.clock = self.clocks.setdefault(key, rule.clock)
+            alike = sum((r.fields.value, r.where) == (rule.fields.value, rule.where) for r in rules)
+            rule.needs_name = alike > 1
+        self._named: dict[str, list[Rule]] = {label(name): [] for name in others}
+        exact: dict[str, list[Rule]] = {}
+        for rule in rules:
+            for name in rule.names:
+                self._named.setdefault(label(name), []).append(rule)
+                exact.setdefault(name, []).append(rule)
+        self._exact = exact
+        self._selections: dict[object, list[tuple[Rule, Field]]] = {}
+        self.sensor_fields = list(dict.fromkeys(rule.fields.sensor for rule in rules))
+        self.value_fields = {name for r in rules for name in (r.fields.value, r.name, *r.names)}
+        self.time_fields = {name for rule in rules for name in rule.time}
+        self.choosing_fields = {*self.sensor_fields, *(name for r in rules for name in r.where)}
+        self.number_fields = self.value_fields | {rule.fields.exposure for rule in rules}
+        self.fields = self.number_fields | self.time_fields | self.choosing_fields
+        self.fields |= {rule.fields.quality for rule in rules if rule.fields.quality}
+        self.fields |= {rule.fields.unit for rule in rules if rule.units is not None}
+        if len({rule.instrument.name for rule in rules}) > 1:
+            self.fields.add("instrument")
+        self.keys = {str(name): name for name in self.fields}
+        self.folded_keys = {fold(key): name for key, name in self.keys.items()}
+        self.paths = [(key, name) for key, name in self.keys.items() if "." in key]
+
+    def split_by_instrument(self) -> None:
+        """Where instruments share a file, an `instrument` column frees sensors' bare names."""
+        for rule in self.rules:
+            rule.where |= {"instrument": label(rule.instrument.name)}
+            rule.names = list(dict.fromkeys([rule.name, *rule.names]))
+        self._index()
+
+    def select(self, record: Record) -> list[tuple[Rule, Field]]:
+        """The sensors that a record has values of, and where. Raises Unusable if it is amiss.
+
+        This looks only at which fields are present, and at the sensor and `where` fields.
+        """
+        labels = [record[name] for name in self.choosing_fields if name in record]
+        if labels and not all(type(each) is str and len(each) < 100 for each in labels):
+            return self._select(record)
+        key = (len(labels), *labels, *record)
+        if key not in self._selections:
+            if len(self._selections) > _MOST_SELECTIONS:
+                self._selections.clear()
+            self._selections[key] = self._select(record)
+        return self._selections[key]
+
+    def _select(self, record: Record) -> list[tuple[Rule, Field]]:
+        found, wanted = [], False
+        rules = self.rules
+        if len(self.sensor_fields) == 1:
+            rules = self.naming(record.get(self.sensor_fields[0])) or rules
+        for rule in rules:
+            if rule.where and any(label(record.get(k)) != v for k, v in rule.where.items()):
+                continue
+            wanted = True
+            named = self.naming(record.get(rule.fields.sensor))
+            if named is None or rule in named:
+                name = rule.value_field(record, named is not None)
+                if name is not None:
+                    found.append((rule, name))
+        if found or (not wanted and any(rule.source.where for rule in rules)):
+            return found
+        if not any(rule.fields.value in record for rule in self.rules):
+            names = ", ".join(dict.fromkeys(repr(rule.fields.value) for rule in self.rules))
+            raise Unusable("malformed", f"it has no field {names}: see `fields.value`")
+        if not wanted:
+            raise Unusable("unknown_sensor", f"no instrument is {quote(record.get('instrument'))}")
+        name = self.sensor_fields[0]
+        given = f"is {quote(record[name])}" if name in record else "is absent"
+        names = ", ".join(rule.names[0] for rule in self.rules[:10])
+        raise Unusable("unknown_sensor", f"the field {name!r} {given}; expected one of {names}")
+
+    def naming(self, raw: object) -> list[Rule] | None:
+        """The rules that a sensor field picks out; None if it names no known sensor."""
+        if raw is None:
+            return None
+        return (isinstance(raw, str) and self._exact.get(raw)) or self._named.get(label(raw))
+
+    def read(self, record: Record, position: int, harvest: Harvest, stamp: Any = None) -> None:
+        """Add a record's readings. `stamp(position)` gives its Kafka time in ms, or None."""
+        try:
+            selected = self.select(record)
+        except Unusable as error:
+            return harvest.reject(position, error)
+        harvest.missing += not selected
+        clock, time = None, 0
+        for rule, name in selected:
+            try:
+                value = rule.number(record[name])
+                if value != value:
+                    harvest.missing += 1
+                    continue
+                if rule.clock is not clock:  # once for a record, which has one vote
+                    time, clock = _time(rule, record, position, stamp), rule.clock
+                fields = rule.fields
+                raw = record.get(fields.exposure)
+                exposure = math.nan if raw is None else rule.exposure(raw)
+                bad = bool(fields.quality and label(record.get(fields.quality)) not in rule.good)
+                unit = 0
+                if rule.units is not None:
+                    unit = unit_index(rule.units, unit_name(record.get(fields.unit)))
+                harvest.rows.append((time, value, exposure, position, unit, rule.index, bad))
+            except Unusable as error:
+                harvest.reject(position, error)
+        return None
+
+
+def unit_name(raw: object) -> str:
+    """The unit that a file's cell names."""
+    return "" if raw is None else str(raw).strip()
+
+
+def _time(rule: Rule, record: Record, position: int, stamp: Any) -> int:
+    try:
+        return rule.clock.read(rule.raw_time(record))
+    except KeyError as absent:
+        # A time field that was configured and is absent is a mistake, not a wish for Kafka's.
+        milliseconds = stamp(position) if stamp and rule.time == ["time"] else None
+        if milliseconds is None or not 0 <= milliseconds <= LATEST // 1000:
+            raise Unusable("bad_time", f"it has no field {absent}: see `fields.time`") from None
+        return int(milliseconds) * 1000

@@ -1,0 +1,1 @@
+"""Connections to Kafka: settings, requests to the cluster, and transactional writes."""

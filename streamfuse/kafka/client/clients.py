@@ -1,0 +1,125 @@
+"""Makes Kafka clients, and turns what they report into errors that say what to do."""
+
+import logging
+import re
+import time
+from collections.abc import Callable
+from typing import TypeVar
+
+from confluent_kafka import KafkaError, KafkaException
+
+from streamfuse.config.service import Config
+from streamfuse.errors import ConfigError, StreamfuseError
+from streamfuse.kafka.client.settings import Settings
+
+_Client = TypeVar("_Client")
+_QUIET_SECONDS = 60
+_FRESH_SECONDS = 15  # librdkafka repeats a standing error less often than it retries
+
+_GRANTS = {
+    KafkaError.TOPIC_AUTHORIZATION_FAILED: (
+        "Read on the sensors' topics, and Read, Write, Create, Alter and DescribeConfigs on "
+        "the topics prefixed {name}."
+    ),
+    KafkaError.GROUP_AUTHORIZATION_FAILED: "Read on the group {name}",
+    KafkaError.TRANSACTIONAL_ID_AUTHORIZATION_FAILED: (
+        "Write on the transactional ids prefixed {name}."
+    ),
+    KafkaError.CLUSTER_AUTHORIZATION_FAILED: "Write and Create on the topics prefixed {name}.",
+}
+
+
+class Unavailable(StreamfuseError):
+    """Kafka could not do something now, and may later."""
+
+
+class Refused(StreamfuseError):
+    """Kafka turned down our credentials or rights, or we its certificate."""
+
+
+class _Sieve(logging.Filter):
+    """Lets each of librdkafka's complaints through once a minute: an outage makes 20 a second."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._seen: set[str] = set()
+        self._since = 0.0
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        text = record.getMessage()
+        # One `kafka` section serves consumers and producers, and each ignores the other's part.
+        if "property and will be ignored by this" in text:
+            return False
+        if record.levelno <= logging.DEBUG:
+            return True
+        if record.created - self._since > _QUIET_SECONDS:
+            self._seen, self._since = set(), record.created
+        complaint = re.sub(r"\d+", "", text)
+        is_new = complaint not in self._seen
+        self._seen.add(complaint)
+        return is_new
+
+
+_log = logging.getLogger("streamfuse.librdkafka")
+_log.setLevel(logging.DEBUG)  # its own settings `log_level` and `debug` decide
+_log.addFilter(_Sieve())
+_log.addHandler(logging.NullHandler())  # commands other than `run` report the cause themselves
+
+
+class Clients:
+    """Remembers why connections fail, since the calls that they fail just time out."""
+
+    def __init__(self, config: Config) -> None:
+        self.config = config
+        self._trouble = ""
+        self._refusal = ""
+        self._refused_at = 0.0
+
+    def make(self, kind: Callable[[Settings], _Client], settings: Settings) -> _Client:
+        """A client whose logs and errors come here. Raises ConfigError."""
+        try:
+            return kind(settings | {"logger": _log, "error_cb": self._note})
+        except (KafkaException, TypeError, ValueError) as error:
+            cause = error.args[0].str() if isinstance(error, KafkaException) else str(error)
+            raise ConfigError(f"kafka: {self.redact(cause)}") from None
+
+    def raise_refusal(self) -> None:
+        """Raise Refused if a login or a TLS handshake has just failed."""
+        refusal, self._refusal = self._refusal, ""
+        if refusal and time.monotonic() - self._refused_at < _FRESH_SECONDS:
+            raise Refused(refusal)
+
+    def explain(self, error: KafkaError, doing: str) -> StreamfuseError:
+        """The error to raise when Kafka could not do something, such as "create the topic x"."""
+        text = f"could not {doing}: {self.redact(error.str())}"
+        if grant := _GRANTS.get(error.code()):
+            return Refused(f"{text}. Grant this user {grant.format(name=self.config.name)}")
+        if error.code() == KafkaError.MSG_SIZE_TOO_LARGE:  # trying again would not help
+            return StreamfuseError(
+                f"{text}. Raise max.message.bytes on the topics prefixed {self.config.name}., or "
+                "set message.max.bytes under `kafka` to no more than theirs"
+            )
+        if error.code() in (KafkaError._TRANSPORT, KafkaError._TIMED_OUT) and self._trouble:
+            text += f". Is Kafka up, and bootstrap.servers right? Last seen: {self._trouble}"
+        return Unavailable(text)
+
+    def _note(self, error: KafkaError) -> None:
+        text = self.redact(error.str())
+        if error.code() == KafkaError._AUTHENTICATION and "Broker transport failure" not in text:
+            self._refusal = (
+                f"Kafka refused the login: {text}. Check sasl.username, sasl.password and "
+                "sasl.mechanism under `kafka`"
+            )
+        elif error.code() == KafkaError._SSL and "certificate" in text:
+            self._refusal = f"TLS failed: {text}. Check the ssl settings under `kafka`"
+        else:
+            if error.code() != KafkaError._ALL_BROKERS_DOWN:
+                self._trouble = text
+            return
+        self._refused_at = time.monotonic()
+
+    def redact(self, text: str) -> str:
+        """The text without any secret of the configuration."""
+        for secret in self.config.secrets():
+            text = text.replace(secret, "[redacted]")
+        return text

@@ -1,0 +1,70 @@
+"""The topics that streamfuse reads, and those that it creates."""
+
+from collections.abc import Iterable, Mapping
+
+from confluent_kafka import KafkaError
+
+from streamfuse.config.instrument import Instrument
+from streamfuse.config.service import RESULT_KINDS, Config
+from streamfuse.errors import StateError
+from streamfuse.kafka.client.clients import Unavailable
+from streamfuse.kafka.client.cluster import ADMIN, PATIENCE, Cluster, Partition
+
+# A restore reads the live records plus whatever the cleaner has not reached, and the cleaner
+# never touches the newest segment. Small segments bound that excess, whatever the history.
+_STATE = {
+    "cleanup.policy": "compact",
+    "segment.bytes": str(16 << 20),
+    "segment.ms": str(3_600_000),
+    "min.cleanable.dirty.ratio": "0.2",
+    "delete.retention.ms": str(3_600_000),  # of tombstones: far longer than any restore
+}
+
+
+def own_topics(config: Config) -> dict[str, tuple[int, dict[str, str]]]:
+    """The partitions and settings to create each with. Results get the broker's defaults."""
+    return {config.topic(kind): (-1, {}) for kind in RESULT_KINDS} | {
+        config.topic("state"): (1, _STATE),
+        config.topic("layout"): (1, {"cleanup.policy": "compact"}),
+    }
+
+
+def compacted_topics(config: Config) -> list[str]:
+    """Those that streamfuse reads back."""
+    return [config.topic("state"), config.topic("layout")]
+
+
+def refuse_uncompacted(cluster: Cluster, topic: str) -> None:
+    """Raise StateError if retention could delete state. Without the right to look, trust."""
+    resource = ADMIN.ConfigResource("topic", topic)
+    future = cluster.admin.describe_configs([resource], request_timeout=PATIENCE)[resource]
+    doing = f"read the settings of {topic}"
+    found = cluster.result(future, doing, KafkaError.TOPIC_AUTHORIZATION_FAILED)
+    if found and (policy := found["cleanup.policy"].value) != "compact":
+        raise StateError(
+            f"the topic {topic} has cleanup.policy={policy}, and must be compacted only, or "
+            "retention deletes what has been learnt. Run kafka-configs.sh --alter --topic "
+            f"{topic} --add-config cleanup.policy=compact"
+        )
+
+
+def input_topics(*instruments: Instrument) -> list[str]:
+    """Each once."""
+    return sorted({each.topic_of(sensor) for each in instruments for sensor in each.sensors})
+
+
+def input_counts(cluster: Cluster, instruments: Iterable[Instrument]) -> dict[str, int]:
+    """The number of partitions of each input topic. Raises Unavailable if one is absent."""
+    topics = input_topics(*instruments)
+    counts = cluster.partition_counts(topics)
+    if absent := [topic for topic in topics if topic not in counts]:
+        raise Unavailable(
+            f"waiting for topics that do not exist: {', '.join(absent)}. Create them, run "
+            "`streamfuse feed`, or correct the sensors' `topic`"
+        )
+    return counts
+
+
+def partitions_of(topics: Iterable[str], counts: Mapping[str, int]) -> list[Partition]:
+    """All the partitions of these topics."""
+    return [Partition(topic, number) for topic in topics for number in range(counts[topic])]

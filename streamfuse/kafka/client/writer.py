@@ -1,0 +1,121 @@
+"""Writes messages and input offsets in one transaction."""
+
+import time
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+from confluent_kafka import KafkaError, KafkaException, Producer, TopicPartition
+
+from streamfuse.kafka.client.clients import Unavailable
+from streamfuse.kafka.client.cluster import PATIENCE, Cluster
+from streamfuse.kafka.client.settings import Settings
+
+_SLICE = 0.5  # seconds between two calls of `pulse`
+_ABORT_SECONDS = 2.0  # after which the broker's own timeout is left to do it
+
+
+class TooSlow(Unavailable):
+    """A transaction failed when it had been making headway for most of its time."""
+
+
+class Batch(NamedTuple):
+    """Messages that share a topic and a key."""
+
+    topic: str
+    key: bytes | None
+    values: Sequence[bytes | None]
+    partition: int = -1  # by the key's hash
+
+
+class Writer:
+    """After any error the outcome is unknown: discard the writer, and read what was committed."""
+
+    def __init__(
+        self, cluster: Cluster, settings: Settings, pulse: Callable[[], None] = lambda: None
+    ) -> None:
+        """`pulse` is called while a transaction waits for Kafka, and may raise to abort it."""
+        self._cluster = cluster
+        self._pulse = pulse
+        self._timeout = int(settings["transaction.timeout.ms"]) / 1000
+        self._headway = 0.0  # when Kafka last took a message
+        self._producer = cluster.make(Producer, settings)
+        try:
+            self._retry(self._producer.init_transactions, 3 * PATIENCE, cluster.pulse)
+        except KafkaException as error:
+            raise cluster.explain(error.args[0], "start transactions") from None
+
+    def poll(self) -> None:
+        """Serve the producer's logs and errors while it is idle."""
+        try:
+            self._producer.poll(0)
+        except KafkaException as error:
+            raise self._cluster.explain(error.args[0], "keep a producer") from None
+
+    def commit(
+        self,
+        batches: Iterable[Batch],
+        offsets: Sequence[TopicPartition] = (),
+        proof: Callable[[], Any] = lambda: None,
+    ) -> None:
+        """Commit all or nothing. With `offsets`, only if the group accepts `proof()`."""
+        producer = self._producer
+        began = self._headway = time.monotonic()
+        try:
+            producer.begin_transaction()
+            for batch in batches:
+                self._produce(*batch)
+            # All is in the log before the group is asked. So a successor either finds this
+            # transaction open and waits for it, or was appointed in time to fence it.
+            self._flush()
+            if offsets:
+                producer.send_offsets_to_transaction(list(offsets), proof(), PATIENCE)
+            self._conclude()
+        except BaseException as error:
+            with suppress(KafkaException):
+                producer.abort_transaction(_ABORT_SECONDS)
+            if isinstance(error, KafkaException):
+                error = self._cluster.explain(error.args[0], "commit a transaction")
+            if isinstance(error, Unavailable) and self._headway - began > self._timeout / 2:
+                raise TooSlow(f"{error}. It was slow, so the next gets twice the time") from None
+            raise error from None
+
+    def _produce(
+        self, topic: str, key: bytes | None, values: Sequence[bytes | None], partition: int
+    ) -> None:
+        produce = self._producer.produce
+        for value in values:
+            try:
+                produce(topic, value, key, partition)
+            except BufferError:
+                self._flush()
+                produce(topic, value, key, partition)
+
+    def _flush(self) -> None:
+        deadline = time.monotonic() + self._timeout
+        queued = len(self._producer)
+        while queued:
+            before, queued = queued, self._producer.flush(_SLICE)
+            if queued < before:
+                self._headway = time.monotonic()
+            if not queued:
+                return
+            self._pulse()
+            if time.monotonic() > deadline:
+                raise Unavailable("Kafka took no more messages within transaction.timeout.ms")
+
+    def _conclude(self) -> None:
+        self._retry(self._producer.commit_transaction, self._timeout, self._pulse)
+
+    def _retry(
+        self, call: Callable[[float], None], seconds: float, pulse: Callable[[], None]
+    ) -> None:
+        deadline = time.monotonic() + seconds
+        while True:
+            try:
+                return call(_SLICE)
+            except KafkaException as exception:
+                error: KafkaError = exception.args[0]
+                if not error.retriable() or time.monotonic() > deadline:
+                    raise
+            pulse()

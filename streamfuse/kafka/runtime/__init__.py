@@ -1,0 +1,1 @@
+"""The daemon: group membership, the consume-compute-commit loop, and its shards."""

@@ -1,0 +1,126 @@
+"""Keeps a session going: whatever Kafka does, it waits, restores and carries on."""
+
+import logging
+import threading
+import time
+from contextlib import ExitStack, suppress
+
+from confluent_kafka import KafkaException
+
+from streamfuse.config.service import Config
+from streamfuse.engine.engine import Engine
+from streamfuse.kafka.client import settings
+from streamfuse.kafka.client.clients import Refused, Unavailable
+from streamfuse.kafka.client.cluster import Cluster
+from streamfuse.kafka.client.topics import (
+    compacted_topics,
+    input_counts,
+    own_topics,
+    refuse_uncompacted,
+)
+from streamfuse.kafka.client.writer import TooSlow, Writer
+from streamfuse.kafka.runtime.ownership import Ownership
+from streamfuse.kafka.runtime.session import Reshaped, Session
+from streamfuse.kafka.state.layout import Layout
+from streamfuse.monitoring import Monitor
+
+_log = logging.getLogger(__name__)
+_FIRST_RETRY, _LAST_RETRY = 0.1, 3.0  # seconds; the wait doubles from one to the other
+_LAST_COMMIT = 5.0  # seconds that a stop waits for Kafka to take a commit
+_REPEAT = 60.0  # seconds before the same trouble is logged again
+
+
+class _Stopped(Exception):
+    """Ends a wait."""
+
+
+class Daemon:
+    """`streamfuse run`, less its signals, logging and HTTP."""
+
+    def __init__(self, config: Config, monitor: Monitor, *, create_topics: bool = True) -> None:
+        """Without `create_topics`, they are left to a broker that makes them when named."""
+        self._config = config
+        self._monitor = monitor
+        self._create_topics = create_topics
+        self._stop = threading.Event()
+        self._give_up_at: float | None = None
+        self._ownership: Ownership | None = None
+        self._has_committed = False
+        self._retry = _FIRST_RETRY
+        self._stretch = 1
+        self._logged = "", 0.0
+
+    def run(self, stop: threading.Event) -> None:
+        """Work until `stop` is set. Raises StreamfuseError for what only an operator can mend."""
+        self._stop = stop
+        self._monitor.set_ready(False, "connecting to Kafka")
+        with (
+            Cluster(self._config, self._pulse, create=self._create_topics) as cluster,
+            ExitStack() as membership,
+            suppress(_Stopped),
+        ):
+            while not stop.is_set():
+                try:
+                    self._serve(cluster, membership)
+                except Reshaped:
+                    _log.info("The number of partitions of an input topic has changed")
+                except Refused as error:
+                    # At the start it is a mistake. Later it may be a credential being rotated.
+                    if not self._has_committed:
+                        raise
+                    self._wait(str(error))
+                except Unavailable as error:
+                    if isinstance(error, TooSlow):  # or the same work would fail for ever
+                        self._stretch *= 2
+                    self._wait(str(error))
+                except KafkaException as error:
+                    self._wait(str(cluster.explain(error.args[0], "use Kafka")))
+        self._monitor.set_ready(False, "stopped")
+
+    def _serve(self, cluster: Cluster, membership: ExitStack) -> None:
+        counts = input_counts(cluster, self._config.instruments)
+        cluster.create(own_topics(self._config))
+        for topic in compacted_topics(self._config) if self._create_topics else ():
+            refuse_uncompacted(cluster, topic)
+        layout = Layout(cluster)
+        layout.settle(counts)
+        for instrument in self._config.instruments:
+            Engine(instrument)  # loads torch, which takes seconds, before we take work from others
+        # Membership outlives a failed session, so that one process's trouble moves no work.
+        if self._ownership is None or self._ownership.broken:
+            membership.close()
+            member = Ownership(cluster, self._config.topic("state"))
+            self._ownership = membership.enter_context(member)
+        writer = Writer(
+            cluster, settings.transactional(self._config, self._stretch), self._patience
+        )
+        with Session(cluster, self._ownership, layout, counts, self._monitor, writer) as session:
+            with suppress(_Stopped):
+                while True:
+                    if session.step():
+                        self._has_committed, self._retry = True, _FIRST_RETRY
+            if self._give_up_at is None or time.monotonic() < self._give_up_at:
+                session.commit()
+
+    def _wait(self, trouble: str) -> None:
+        self._monitor.set_ready(False, trouble)
+        now = time.monotonic()
+        if trouble != self._logged[0] or now - self._logged[1] > _REPEAT:
+            self._logged = trouble, now
+            _log.warning("Not ready, and trying again: %s", trouble)
+        self._stop.wait(self._retry)
+        self._retry = min(2 * self._retry, _LAST_RETRY)
+
+    def _pulse(self, waiting: str) -> None:
+        self._monitor.beat()
+        if waiting:
+            self._monitor.set_ready(False, waiting)
+        if self._stop.is_set():
+            raise _Stopped
+
+    def _patience(self) -> None:
+        self._monitor.beat()
+        if self._stop.is_set():
+            self._give_up_at = self._give_up_at or time.monotonic() + _LAST_COMMIT
+            if time.monotonic() >= self._give_up_at:
+                raise _Stopped

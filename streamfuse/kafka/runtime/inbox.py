@@ -1,0 +1,96 @@
+"""Decides which fetched messages an engine gets next, and which sources are behind.
+
+No broker calls. A cut is the end offset of each source, taken at one moment. The engine gets only
+messages below the cut, and a source is behind until it has given all of those. So whatever was
+written before a message that the engine has seen is either seen too, or known to be coming; and
+since the cut stays put until every source reaches it, a busy source is not behind for ever.
+"""
+
+from bisect import bisect_left
+from collections.abc import Callable, Mapping
+from typing import cast
+
+from confluent_kafka import Message
+
+from streamfuse.kafka.client.cluster import Offsets, Partition
+
+BATCH = 20_000  # messages: enough to make the cost of each call negligible
+AHEAD = 10_000  # readings that a source may have waiting in the engine, and so in each snapshot
+_MESSAGE_BYTES = 400  # what librdkafka and Python add to a value
+
+offset_of = cast(Callable[[Message], int], Message.offset)
+
+
+def _weight(messages: list[Message]) -> int:
+    return sum(map(len, messages)) + _MESSAGE_BYTES * len(messages)
+
+
+class Queue:
+    """The messages of one source that have been fetched and not yet given to the engine."""
+
+    def __init__(self, position: int) -> None:
+        self.position = position  # all below has been given
+        self.received = position  # all below has been fetched
+        self.cut = position
+        self.bytes = 0
+        self._held: list[Message] = []
+
+    def receive(self, messages: list[Message], upto: int) -> None:
+        """Take consecutive messages, and the news that there is no other below `upto`."""
+        fresh = messages[bisect_left(messages, self.received, key=offset_of) :]
+        self._held += fresh
+        self.bytes += _weight(fresh)
+        self.received = max(self.received, upto)
+        self.remove([])
+
+    def peek(self) -> list[Message]:
+        """The next messages below the cut."""
+        return self._held[: min(BATCH, bisect_left(self._held, self.cut, key=offset_of))]
+
+    def remove(self, given: list[Message]) -> None:
+        """Note that the engine has these, which `peek` returned."""
+        del self._held[: len(given)]
+        self.bytes -= _weight(given)
+        following = offset_of(self._held[0]) if self._held else self.received
+        self.position = min(following, self.cut)
+
+
+class Inbox:
+    """The queues of one shard."""
+
+    def __init__(self, positions: Offsets) -> None:
+        self.queues = {source: Queue(position) for source, position in positions.items()}
+
+    def cut(self, ends: Offsets) -> None:
+        """Move on to a later cut."""
+        for source, queue in self.queues.items():
+            queue.cut = max(queue.cut, ends[source])
+            queue.remove([])
+
+    def restart(self, source: Partition, position: int) -> None:
+        """Drop what was fetched of a source, and go on from another offset."""
+        self.queues[source] = Queue(position)
+
+    def behind(self) -> list[Partition]:
+        """The sources that have more to give below the cut."""
+        return [source for source, queue in self.queues.items() if queue.position < queue.cut]
+
+    def holds_messages(self) -> bool:
+        """Whether any has been fetched and not given."""
+        return any(queue.bytes for queue in self.queues.values())
+
+    def backlog(self) -> int:
+        """The offsets left below the cut."""
+        return sum(queue.cut - queue.position for queue in self.queues.values())
+
+    def wanted(self, buffered: Mapping[str, int], blocking: Mapping[str, int]) -> list[Partition]:
+        """The sources that are behind, less those that have run ahead of one that is awaited.
+
+        The awaited source with the least buffered is always wanted, so there is no deadlock.
+        """
+        behind = self.behind()
+        awaited = [buffered.get(str(s), 0) for s in behind if blocking.get(str(s))]
+        if not awaited:
+            return behind
+        most = max(AHEAD, min(awaited))
+        return [source for source in behind if buffered.get(str(source), 0) <= most]

@@ -1,0 +1,226 @@
+"""One engine with the queues that feed it, and all that it has not yet committed."""
+
+import logging
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from confluent_kafka import TIMESTAMP_NOT_AVAILABLE, Message
+
+from streamfuse.config.instrument import Instrument
+from streamfuse.engine.engine import Engine
+from streamfuse.formats import Decoded, Decoder
+from streamfuse.formats.limits import LONGEST_UNIT
+from streamfuse.kafka.client.cluster import Partition
+from streamfuse.kafka.runtime.inbox import BATCH, Inbox, offset_of
+from streamfuse.kafka.state.store import Cursor, Record, Store
+from streamfuse.monitoring import Monitor
+from streamfuse.readings import SECOND, Readings
+from streamfuse.results import Event, EventKind, Reason, Rejection, Results
+
+_log = logging.getLogger(__name__)
+
+BACKLOG = 2 * BATCH  # messages; with more than this to read, provisional rows are skipped
+MOST_BUFFERED = 1_000_000  # readings that wait for a source; some 40 MB, in memory and in state
+_MOST_UNDIGESTED = 2 * BATCH  # readings given to an engine that has been busy ever since
+
+# Says which of a shard's new units it may not have, and why.
+Admit = Callable[["Shard", Sequence[str]], Mapping[str, tuple[Reason, str]]]
+
+
+@dataclass(frozen=True)
+class Place:
+    """Which shard this is, and by what right we have it."""
+
+    instrument: Instrument
+    index: int
+    home: int  # its partition of the state topic
+    grant: int  # of that partition's token
+
+
+class Shard:
+    """Makes no broker calls."""
+
+    def __init__(
+        self,
+        place: Place,
+        engine: Engine,
+        store: Store,
+        cursors: Sequence[Cursor],
+        sources: Sequence[Partition],
+        registry: Mapping[str, Any],
+        monitor: Monitor,
+    ) -> None:
+        """There is a cursor for each source. Those of sensors since removed are carried along."""
+        self.place = place
+        self.name = place.instrument.name
+        self.engine = engine
+        self.results = Results()
+        self._store = store
+        self._monitor = monitor
+        self._cursors = {each.source: each for each in cursors}
+        self.inbox = Inbox({source: self._cursors[source].offset for source in sources})
+        self._decoders = {
+            source: Decoder(place.instrument, source.topic, registry, self._cursors[source].settled)
+            for source in sources
+        }
+        self._told: list[Partition] = []  # the sources that the engine last heard are behind
+        self._ordered = False
+        self._undigested = 0
+        self._warned: set[EventKind] = set()
+
+    def step(self, admit: Admit, *, wake: bool, force: bool = False) -> bool:
+        """Give the engine what it may have, and let it work. True if it was given anything.
+
+        `wake` lets it work without news. `force` ignores which sources are ahead.
+        """
+        inbox, engine = self.inbox, self.engine
+        if not engine.busy:
+            self._undigested = 0
+        live = inbox.backlog() <= BACKLOG
+        sources = [] if self.sated else inbox.behind()
+        if sources and not force:
+            sources = inbox.wanted(engine.buffered(), engine.blocking())
+        given = False
+        try:
+            for source in sources:
+                given |= self._give(source, admit)
+        finally:  # what the engine made of the earlier sources must be in the next commit
+            if given or wake or inbox.behind() != self._told:
+                self._advance(live)
+        return given
+
+    def skip(self, source: Partition, first: int, end: int) -> None:
+        """Move a source's position back inside its partition, and say what was missed."""
+        position = self.inbox.queues[source].position
+        if position < first:
+            missed = (
+                f"offsets {position} to {first - 1} of {source} expired before they were read, "
+                f"so up to {first - position:,} messages are missing from the results and from "
+                "the exposure. Raise the topic's retention"
+            )
+        elif position > end:
+            missed = (
+                f"{source} ends at offset {end}, but had been read up to {position}: it was "
+                f"truncated or created anew. It is read again from offset {first}"
+            )
+        else:
+            return
+        self.inbox.restart(source, first)
+        self._raise("offsets_expired", missed)
+
+    def warn(self, kind: EventKind, message: str) -> None:
+        """Raise an event, unless this shard has raised its like since it was restored."""
+        if kind not in self._warned:
+            self._warned.add(kind)
+            _log.error("%s: %s", self.name, message)
+            self._raise(kind, message)
+
+    @property
+    def sated(self) -> bool:
+        """Whether the engine must work off what it has before it is given more."""
+        return self._undigested >= _MOST_UNDIGESTED and self.engine.busy
+
+    @property
+    def moved(self) -> bool:
+        """Whether messages have been read since the last checkpoint."""
+        return any(q.position != self._cursors[s].offset for s, q in self.inbox.queues.items())
+
+    def checkpoint(self) -> tuple[Results, list[Record]]:
+        """All that is new. If it is not committed, this shard must be discarded."""
+        for source, queue in self.inbox.queues.items():
+            self._cursors[source] = Cursor(*source, queue.position, self._decoders[source].settled)
+        results, self.results = self.results, Results()
+        # A failed unit's state is not stored, so it would publish these rows again when restored.
+        if failed := {event.unit for event in results.events if event.kind == "unit_failed"}:
+            results.corrected = [rows for rows in results.corrected if rows.unit not in failed]
+            results.fused = [rows for rows in results.fused if rows.unit not in failed]
+            results.curves = [row for row in results.curves if row.unit not in failed]
+        changed = self.engine.snapshot(changed=True)
+        return results, self._store.write(changed, list(self._cursors.values()))
+
+    def _advance(self, live: bool) -> None:
+        self._told = self.inbox.behind()
+        behind = [str(source) for source in self._told]
+        waiting = sum(self.engine.buffered().values()) if behind else 0
+        # A unit that a partition never carries would wait for the whole of its backlog.
+        self._ordered = bool(behind) and (self._ordered or waiting > MOST_BUFFERED // 4)
+        if waiting > MOST_BUFFERED:
+            self.warn(
+                "buffer_full",
+                f"{waiting:,} readings were waiting for {', '.join(behind)} to catch up, which "
+                "is the limit. Their windows were closed, so older readings will be late",
+            )
+            behind = []
+        now = time.monotonic() if live else None
+        self.results.extend(self.engine.advance(behind, now, ordered=self._ordered))
+
+    def _raise(self, kind: EventKind, message: str) -> None:
+        self.results.events.append(
+            Event(self.name, "", int(time.time() * SECOND), kind, "", message)
+        )
+
+    def _give(self, source: Partition, admit: Admit) -> bool:
+        queue = self.inbox.queues[source]
+        messages = queue.peek()
+        if not messages:
+            return False
+        keyed = self.place.instrument.keyed
+        decoded = decode(self._decoders[source], messages, keyed)
+        readings, rejected = decoded.readings, decoded.rejected
+        if keyed:
+            readings, refused = self._admitted(readings, admit)
+            rejected = sorted(rejected + refused)
+        for index, reason, message in rejected:
+            key = (messages[index].key() if keyed else None) or b""
+            unit = key[:LONGEST_UNIT].decode(errors="replace")
+            origin, original = _describe(source, messages[index])
+            rejection = Rejection(self.name, unit, origin, reason, message, original)
+            self.results.rejected.append(rejection)
+        if decoded.missing:
+            self.results.skipped[self.name, "missing"] += decoded.missing
+
+        offsets = np.fromiter(map(offset_of, messages), np.int64, len(messages))
+        readings.rows["position"] = offsets[readings.rows["position"]]
+
+        def describe(offset: int) -> tuple[str, bytes]:
+            return _describe(source, messages[offsets.searchsorted(offset)])
+
+        if len(readings):
+            self.engine.push(readings, str(source), describe)
+        queue.remove(messages)
+        self._undigested += len(readings)
+        self._monitor.consumed(self.name, len(messages), len(readings))
+        return True
+
+    def _admitted(
+        self, readings: Readings, admit: Admit
+    ) -> tuple[Readings, list[tuple[int, Reason, str]]]:
+        known, rows, names = self.engine.units, readings.rows, readings.units
+        present = np.flatnonzero(np.bincount(rows["unit"])).tolist()
+        new = [names[unit] for unit in present if names[unit] not in known]
+        refusals = admit(self, new) if new else {}
+        if not refusals:
+            return readings, []
+        refused = np.array([name in refusals for name in names])[rows["unit"]]
+        culprits = set(rows[refused][["position", "unit"]].tolist())
+        rejected = [(index, *refusals[names[unit]]) for index, unit in culprits]
+        return Readings(rows[~refused], names), rejected
+
+
+def decode(decoder: Decoder, messages: Sequence[Message], keyed: bool) -> Decoded:
+    """The readings in some messages of one partition."""
+    values = list(map(Message.value, messages))
+    keys = list(map(Message.key, messages)) if keyed else None
+    return decoder.decode(values, keys, lambda index: _timestamp(messages[index]))
+
+
+def _describe(source: Partition, message: Message) -> tuple[str, bytes]:
+    return f"{source}@{message.offset()}", message.value() or b""
+
+
+def _timestamp(message: Message) -> int | None:
+    kind, milliseconds = message.timestamp()
+    return None if kind == TIMESTAMP_NOT_AVAILABLE or milliseconds < 0 else milliseconds

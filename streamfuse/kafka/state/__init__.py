@@ -1,0 +1,1 @@
+"""How state lies in the state and layout topics."""

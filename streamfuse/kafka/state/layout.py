@@ -1,0 +1,206 @@
+"""Where each shard's state lives, and which shard each unit of a fleet belongs to.
+
+A shard is what one process owns: a whole instrument, or partition i of each topic of a fleet.
+The layout is a log of claims in a topic of its own, and the first claim wins. So all processes
+agree without a lock, also while they run different configurations.
+"""
+
+import logging
+import uuid
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+
+import msgspec
+
+from streamfuse.config.instrument import Instrument
+from streamfuse.errors import StateError
+from streamfuse.kafka.client.cluster import Cluster, Offsets, Partition, where
+from streamfuse.kafka.client.topics import input_topics, partitions_of
+from streamfuse.kafka.client.writer import Batch
+
+_log = logging.getLogger(__name__)
+_FORMAT = 1
+_MOST_PARTITIONS = 256  # of the state topic; further shards share them
+_SAMPLE = 1000  # the latest messages of each partition, which show how keys are placed
+_UNITS_PER_CLAIM = 500  # keeps a claim of the longest names under the limit on a message
+
+Sightings = dict[str, dict[int, str]]  # unit -> partition number -> a topic where it was seen
+
+
+class _Claim(msgspec.Struct):
+    format: int
+    instrument: str = ""
+    homes: list[int] = []
+    units: dict[str, int] = {}
+    replace: bool = False  # by `streamfuse state`: forget the instrument's earlier claims
+
+
+@dataclass
+class Plan:
+    """One instrument's share of the layout."""
+
+    homes: list[int]  # by shard, its partition of the state topic
+    units: dict[str, int] = field(default_factory=dict)  # their shards, if there are several
+
+    def sources(
+        self, instrument: Instrument, shard: int, counts: Mapping[str, int]
+    ) -> list[Partition]:
+        """The partitions that feed a shard. Raises StateError if the topics no longer fit."""
+        topics = input_topics(instrument)
+        if len(self.homes) == 1:
+            return partitions_of(topics, counts)
+        if not instrument.keyed:
+            raise StateError(
+                f"the state of {instrument.name!r} is a fleet's: set `keyed: true` again, or "
+                "discard it with `streamfuse state reset`"
+            )
+        if any(counts[topic] != len(self.homes) for topic in topics):
+            raise StateError(
+                f"the fleet {instrument.name!r} was laid out over {len(self.homes)} partitions, "
+                f"but {describe_counts(topics, counts)}, so keys hash to other partitions now. "
+                "Stop the daemons, then move the units with `streamfuse state export` and "
+                "`streamfuse state import`"
+            )
+        return [Partition(topic, shard) for topic in topics]
+
+
+def describe_counts(topics: Iterable[str], counts: Mapping[str, int]) -> str:
+    """As in "a has 3, b has 4"."""
+    return ", ".join(f"{topic} has {counts[topic]}" for topic in topics)
+
+
+def sight_units(cluster: Cluster, partitions: Collection[Partition], floor: Offsets) -> Sightings:
+    """Where the keys of the latest messages lie, leaving out the messages below `floor`."""
+    firsts, ends = cluster.starts(partitions), cluster.ends(partitions)
+    starts = {p: max(firsts[p], ends[p] - _SAMPLE, floor.get(p, 0)) for p in partitions}
+    seen: Sightings = defaultdict(dict)
+    for message in cluster.scan(starts, ends):
+        if key := message.key():
+            partition, _ = where(message)
+            seen[key.decode(errors="replace")][partition.number] = partition.topic
+    return dict(seen)
+
+
+def why_not_spread(topics: list[str], counts: Mapping[str, int], seen: Sightings) -> str | None:
+    """Why a fleet's topics are not co-partitioned, if they are not."""
+    if len({counts[topic] for topic in topics}) > 1:
+        return f"they differ in their number of partitions: {describe_counts(topics, counts)}"
+    for unit, places in seen.items():
+        if len(places) > 1:
+            both = " and ".join(str(Partition(t, number)) for number, t in list(places.items())[:2])
+            return (
+                f"the key {unit!r} lies in {both}: its producers use different partitioners "
+                "(murmur2, CRC32, FNV-1a), or partitions were added"
+            )
+    return None
+
+
+def shard_count(instrument: Instrument, counts: Mapping[str, int], seen: Sightings) -> int:
+    """One shard for each partition of a fleet. One in all is correct however keys are placed."""
+    topics = input_topics(instrument)
+    if not instrument.keyed:
+        return 1
+    if reason := why_not_spread(topics, counts, seen):
+        _log.warning(
+            "One process will fuse the whole fleet %r, whose topics are not co-partitioned: %s",
+            instrument.name,
+            reason,
+        )
+        return 1
+    return counts[topics[0]]
+
+
+class Layout:
+    """The claims that have been read so far."""
+
+    def __init__(self, cluster: Cluster) -> None:
+        self.plans: dict[str, Plan] = {}
+        self._cluster = cluster
+        self._log = Partition(cluster.config.topic("layout"), 0)
+        self._position = 0
+
+    def refresh(self) -> None:
+        """Read the claims that have been made since."""
+        ends = self._cluster.settled_ends([self._log])
+        for message in self._cluster.scan({self._log: self._position}, ends):
+            self._apply(message.value() or b"")
+        self._position = ends[self._log]
+
+    def settle(self, counts: Mapping[str, int]) -> None:
+        """Make sure that every configured instrument has a plan, and every shard its home."""
+        self.refresh()
+        sizes = {}
+        for each in self._cluster.config.instruments:
+            if each.name not in self.plans:
+                partitions = partitions_of(input_topics(each), counts) if each.keyed else []
+                seen = sight_units(self._cluster, partitions, {})
+                sizes[each.name] = shard_count(each, counts, seen)
+        for name, homes in self.find_homes(sizes).items():
+            self._append(_Claim(_FORMAT, name, homes))
+        self.refresh()
+        last = max(home for plan in self.plans.values() for home in plan.homes)
+        self._cluster.grow(self._cluster.config.topic("state"), last + 1)
+
+    def find_homes(self, sizes: Mapping[str, int]) -> dict[str, list[int]]:
+        """Partitions for so many shards of each instrument: one each, if the topic can grow."""
+        config = self._cluster.config
+        others = {each.name for each in config.instruments} - sizes.keys()
+        load = Counter(
+            home for name in others & self.plans.keys() for home in self.plans[name].homes
+        )
+        state = config.topic("state")
+        if sizes:
+            self._cluster.grow(state, min(_MOST_PARTITIONS, load.total() + sum(sizes.values())))
+        homes = range(self._cluster.partition_counts([state]).get(state, 1))
+        found: dict[str, list[int]] = {name: [] for name in sizes}
+        for name, size in sizes.items():
+            for _ in range(size):
+                found[name].append(min(homes, key=load.__getitem__))
+                load[found[name][-1]] += 1
+        return found
+
+    def claim(self, instrument: str, shard: int, units: Iterable[str]) -> Mapping[str, int]:
+        """Claim those units that no shard has. Returns the shard of every unit."""
+        known = self.plans[instrument].units
+        if new := {unit: shard for unit in units if unit not in known}:
+            for claim in _unit_claims(instrument, new):
+                self._append(claim)
+            self.refresh()
+        return self.plans[instrument].units
+
+    def replacement(self, instrument: str, plan: Plan) -> Iterator[Batch]:
+        """The messages that replace a plan, for the transaction that moves the state."""
+        first = _Claim(_FORMAT, instrument, plan.homes, replace=True)
+        for claim in (first, *_unit_claims(instrument, plan.units)):
+            yield Batch(self._log.topic, _fresh_key(), [msgspec.json.encode(claim)], 0)
+
+    def _append(self, claim: _Claim) -> None:
+        self._cluster.append(self._log, _fresh_key(), msgspec.json.encode(claim))
+
+    def _apply(self, value: bytes) -> None:
+        try:
+            claim = msgspec.json.decode(value, type=_Claim)
+        except (msgspec.DecodeError, UnicodeDecodeError):
+            _log.warning("Passing over a message in %s that is not ours", self._log.topic)
+            return
+        if claim.format > _FORMAT:
+            raise StateError(
+                f"{self._log.topic} has format {claim.format}, and this streamfuse reads up to "
+                f"{_FORMAT}: run the newer streamfuse that wrote it"
+            )
+        if claim.homes and (claim.replace or claim.instrument not in self.plans):
+            self.plans[claim.instrument] = Plan(claim.homes)
+        if plan := self.plans.get(claim.instrument):
+            for unit, shard in claim.units.items():
+                plan.units.setdefault(unit, shard)
+
+
+def _fresh_key() -> bytes:
+    return uuid.uuid4().hex.encode()  # so that compaction removes no claim
+
+
+def _unit_claims(instrument: str, units: Mapping[str, int]) -> Iterator[_Claim]:
+    pairs = list(units.items())
+    for start in range(0, len(pairs), _UNITS_PER_CLAIM):
+        yield _Claim(_FORMAT, instrument, units=dict(pairs[start : start + _UNITS_PER_CLAIM]))

@@ -1,0 +1,195 @@
+"""What `streamfuse check` looks at. Nothing here writes to a topic or joins the group."""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Literal, NamedTuple
+
+from confluent_kafka import Consumer, KafkaError, Message, Producer
+from confluent_kafka.cimpl import NewTopic
+
+from streamfuse.config.instrument import Instrument
+from streamfuse.config.service import Config
+from streamfuse.errors import StreamfuseError
+from streamfuse.formats import Decoder, RegistryUnavailable
+from streamfuse.kafka.client import settings
+from streamfuse.kafka.client.clients import Clients
+from streamfuse.kafka.client.cluster import PATIENCE, Cluster, Partition, where
+from streamfuse.kafka.client.topics import (
+    compacted_topics,
+    input_topics,
+    own_topics,
+    partitions_of,
+    refuse_uncompacted,
+)
+from streamfuse.kafka.client.writer import Writer
+from streamfuse.kafka.runtime.restore import build_engine
+from streamfuse.kafka.runtime.shard import decode
+from streamfuse.kafka.state.holdings import read_holdings
+from streamfuse.kafka.state.layout import Layout, sight_units, why_not_spread
+
+_SAMPLE = 200  # the latest messages of each partition
+
+
+class Finding(NamedTuple):
+    """A problem says what to do about it."""
+
+    level: Literal["ok", "note", "problem"]
+    text: str
+
+
+def check_settings(config: Config) -> None:
+    """Have the decoders and librdkafka judge their settings, offline. Raises ConfigError."""
+    for instrument in config.instruments:
+        for topic in input_topics(instrument):
+            Decoder(instrument, topic, config.schema_registry)
+    clients = Clients(config)
+    nowhere = {"bootstrap.servers": ""}
+    clients.make(Producer, settings.transactional(config) | nowhere)
+    for chosen in (settings.reader(config), settings.member(config)):
+        clients.make(Consumer, chosen | nowhere).close()
+
+
+def check_cluster(cluster: Cluster) -> Iterator[Finding]:
+    """One failure hides no other, unless the cluster cannot be reached at all."""
+    config = cluster.config
+    future = cluster.admin.describe_cluster(request_timeout=PATIENCE)
+    brokers = len(cluster.result(future, "reach the cluster").nodes)
+    yield Finding("ok", f"connected to a cluster of {brokers} broker{'s' * (brokers > 1)}")
+
+    counts: dict[str, int] = {}  # of the topics that exist and may be used
+    checks: list[Callable[[], Iterator[Finding]]] = [
+        *(partial(_input, cluster, topic, counts) for topic in input_topics(*config.instruments)),
+        *(partial(_own, cluster, topic, counts) for topic in own_topics(config)),
+        partial(_group, cluster),
+        partial(_transactions, cluster),
+    ]
+    for instrument in config.instruments:
+        checks += [
+            partial(_sample, cluster, instrument, t, counts) for t in input_topics(instrument)
+        ]
+        checks += [partial(each, cluster, instrument, counts) for each in (_fleet, _state)]
+    for check in checks:
+        try:
+            yield from check()
+        except (StreamfuseError, RegistryUnavailable) as error:
+            yield Finding("problem", str(error))
+
+
+def _exists(cluster: Cluster, topic: str, counts: dict[str, int], *rights: str) -> bool:
+    future = cluster.describe([topic], rights=True)[topic]
+    found = cluster.result(future, f"look up the topic {topic}", KafkaError.UNKNOWN_TOPIC_OR_PART)
+    if not found:
+        return False
+    granted = {right.name.title() for right in found.authorized_operations or ()}
+    if granted and (lacking := [right for right in rights if right not in granted]):
+        raise StreamfuseError(
+            f"no access to {topic}: grant this user {' and '.join(lacking)} on it"
+        )
+    counts[topic] = len(found.partitions)
+    return True
+
+
+def _input(cluster: Cluster, topic: str, counts: dict[str, int]) -> Iterator[Finding]:
+    if not _exists(cluster, topic, counts, "Read"):
+        yield Finding(
+            "problem",
+            f"the topic {topic} does not exist, and the daemon would wait for it: create it, run "
+            "`streamfuse feed`, or correct the sensor's `topic`",
+        )
+
+
+def _own(cluster: Cluster, topic: str, counts: dict[str, int]) -> Iterator[Finding]:
+    read_too = topic in compacted_topics(cluster.config)
+    if _exists(cluster, topic, counts, "Write", *["Read"] * read_too):
+        if read_too:
+            refuse_uncompacted(cluster, topic)
+        yield Finding("ok", f"{topic} can be written")
+        return
+    trial = cluster.admin.create_topics([NewTopic(topic)], validate_only=True)[topic]
+    cluster.result(trial, f"create the topic {topic}, which does not exist")
+    yield Finding("ok", f"{topic} will be created")
+
+
+def _group(cluster: Cluster) -> Iterator[Finding]:
+    group = cluster.config.name
+    future = cluster.admin.describe_consumer_groups(
+        [group], include_authorized_operations=True, request_timeout=PATIENCE
+    )[group]
+    found = cluster.result(future, f"look up the group {group}", KafkaError.GROUP_ID_NOT_FOUND)
+    granted = {right.name for right in (found and found.authorized_operations) or ()}
+    if granted and "READ" not in granted:
+        raise StreamfuseError(f"no access to the group {group}: grant this user Read on it")
+    yield Finding("ok", f"the group {group} has {len(found.members) if found else 0} daemons")
+
+
+def _transactions(cluster: Cluster) -> Iterator[Finding]:
+    Writer(cluster, settings.transactional(cluster.config))
+    yield Finding("ok", "transactions can be started")
+
+
+def _sample(
+    cluster: Cluster, instrument: Instrument, topic: str, counts: dict[str, int]
+) -> Iterator[Finding]:
+    if topic not in counts:
+        return
+    partitions = partitions_of([topic], counts)
+    firsts, ends = cluster.starts(partitions), cluster.ends(partitions)
+    samples: dict[Partition, list[Message]] = defaultdict(list)
+    for message in cluster.scan({p: max(firsts[p], ends[p] - _SAMPLE) for p in partitions}, ends):
+        samples[where(message)[0]].append(message)
+    if not samples:
+        yield Finding("note", f"{topic} is empty, so its format could not be tried")
+        return
+    readings: Counter[str] = Counter()
+    rejected: dict[str, str] = {}
+    for source, messages in samples.items():
+        decoder = Decoder(instrument, topic, cluster.config.schema_registry)
+        decoded = decode(decoder, messages, instrument.keyed)
+        readings.update(instrument.sensors[i].name for i in decoded.readings.rows["sensor"])
+        for index, reason, why in decoded.rejected:
+            rejected[f"{source}@{messages[index].offset()}"] = f"{reason}: {why}"
+    total = sum(map(len, samples.values()))
+    about = f"{topic}, for {instrument.name}: of the last {total:,} messages,"
+    if rejected:
+        origin, why = next(iter(rejected.items()))
+        yield Finding(
+            "problem" if 2 * len(rejected) > total or not readings else "note",
+            f"{about} {len(rejected):,} would be rejected, such as {origin} ({why}). Mend the "
+            "producer, or set `format`, `fields`, `time_format` or `keyed` to match it",
+        )
+    for sensor in instrument.sensors:
+        if count := readings[sensor.name]:
+            yield Finding("ok", f"{about} {count:,} readings are of the sensor {sensor.name}")
+        elif instrument.topic_of(sensor) == topic and not rejected:
+            yield Finding(
+                "note",
+                f"{about} none has a value of the sensor {sensor.name}: if it should, check "
+                "`fields` and `missing`",
+            )
+
+
+def _fleet(cluster: Cluster, instrument: Instrument, counts: dict[str, int]) -> Iterator[Finding]:
+    topics = input_topics(instrument)
+    if instrument.keyed and counts.keys() >= set(topics):
+        seen = sight_units(cluster, partitions_of(topics, counts), {})
+        if reason := why_not_spread(topics, counts, seen):
+            raise StreamfuseError(
+                f"the topics of the fleet {instrument.name} are not co-partitioned: {reason}. It "
+                "cannot be spread over processes until they have the same number of partitions "
+                "and their producers one partitioner"
+            )
+        yield Finding("ok", f"the topics of the fleet {instrument.name} are co-partitioned")
+
+
+def _state(cluster: Cluster, instrument: Instrument, counts: dict[str, int]) -> Iterator[Finding]:
+    needed = {*input_topics(instrument), *compacted_topics(cluster.config)}
+    if not counts.keys() >= needed:
+        return
+    layout = Layout(cluster)
+    layout.refresh()
+    if plan := layout.plans.get(instrument.name):
+        plan.sources(instrument, 0, counts)
+        held = read_holdings(cluster, instrument.name, plan)
+        build_engine(instrument, held)
+        yield Finding("ok", f"the stored state of {instrument.name} suits this configuration")

@@ -1,0 +1,183 @@
+"""Imports and resets state. It joins the group, so it is fenced as a daemon would be."""
+
+import sys
+import time
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Literal
+
+from confluent_kafka import KafkaError, TopicPartition
+
+from streamfuse.config.instrument import Instrument
+from streamfuse.engine.engine import Engine, Snapshot
+from streamfuse.errors import StateError, StreamfuseError
+from streamfuse.kafka.client import settings
+from streamfuse.kafka.client.cluster import PATIENCE, Cluster, Offsets, Partition
+from streamfuse.kafka.client.partitioners import likeliest
+from streamfuse.kafka.client.topics import input_counts, input_topics, own_topics, partitions_of
+from streamfuse.kafka.client.writer import Batch, Writer
+from streamfuse.kafka.runtime.ownership import Ownership, Tokens
+from streamfuse.kafka.runtime.restore import damage
+from streamfuse.kafka.state.holdings import Holdings, read_holdings
+from streamfuse.kafka.state.layout import Layout, Plan, Sightings, shard_count, sight_units
+from streamfuse.kafka.state.store import Cursor, Store
+
+Start = Literal["keep", "earliest", "latest"]  # where the daemon is to go on reading
+_STRETCH = 6  # of the transaction's timeout: a fleet's whole state may be written at once
+_JOIN_SECONDS = 30
+
+
+@contextmanager
+def editing(cluster: Cluster) -> Iterator["Editor"]:
+    """Take the place of the daemons, or refuse if one runs. Edits commit together at the end."""
+    group, topic = cluster.config.name, cluster.config.topic("state")
+    running = StreamfuseError(
+        f"a daemon of {group} is running: stop them all first (a killed one counts as running "
+        "until its session.timeout.ms has passed)"
+    )
+    future = cluster.admin.describe_consumer_groups([group], request_timeout=PATIENCE)[group]
+    found = cluster.result(future, f"look up the group {group}", KafkaError.GROUP_ID_NOT_FOUND)
+    if found and found.members:
+        raise running
+    cluster.create(own_topics(cluster.config))
+    count = cluster.partition_counts([topic])[topic]
+    with Ownership(cluster, topic) as ownership:
+        deadline = time.monotonic() + _JOIN_SECONDS
+        while len(tokens := ownership.tokens() or {}) < count:
+            if time.monotonic() > deadline:
+                raise running
+            time.sleep(0.05)
+            cluster.pulse()
+        editor = Editor(cluster)
+        yield editor
+        editor.commit(ownership, tokens)
+
+
+@dataclass(frozen=True)
+class _Topics:
+    """An instrument's input topics as they are now."""
+
+    counts: Mapping[str, int]
+    partitions: list[Partition]
+
+
+class Editor:
+    """Collects the records that turn the stored state into the wanted one."""
+
+    def __init__(self, cluster: Cluster) -> None:
+        self._cluster = cluster
+        self._layout = Layout(cluster)
+        self._layout.refresh()
+        self._batches: list[Batch] = []
+        self._offsets: dict[Partition, TopicPartition] = {}
+
+    def put(self, instrument: Instrument, units: Snapshot, start: Start, *, replace: bool) -> None:
+        """Add these units, and lay the instrument out for its topics as they are now."""
+        name = instrument.name
+        Engine(instrument, units, max_units=sys.maxsize)  # refuses what it cannot serve
+        held = self._read(name, mended=units.keys())
+        clashes = [unit for unit, parts in units.items() if held.snapshot.get(unit, parts) != parts]
+        if clashes and not replace:
+            which = f" for {len(clashes)} of these units, such as {clashes[0]!r}" * any(clashes)
+            raise StreamfuseError(f"{name!r} already has other state{which}: add --replace")
+        self._rewrite(instrument, held, held.snapshot | units, start, anew=True)
+
+    def remove(self, instrument: Instrument, units: Collection[str] | None, start: Start) -> int:
+        """Discard these units, or with None all of them. Returns how many there were."""
+        name = instrument.name
+        held = self._read(name, mended=units)
+        present = held.snapshot.keys() | held.corrupt_units
+        if absent := sorted(set(units or ()) - present):
+            raise StreamfuseError(
+                f"{name!r} has no unit {absent[0]!r}: see `streamfuse state list`"
+            )
+        gone = present if units is None else set(units)
+        kept = {unit: parts for unit, parts in held.snapshot.items() if unit not in gone}
+        self._rewrite(instrument, held, kept, start, anew=units is None)
+        return len(gone)
+
+    def commit(self, ownership: Ownership, tokens: Tokens) -> None:
+        """Write all the edits, or none."""
+        chosen = settings.transactional(self._cluster.config, _STRETCH)
+        offsets = list(self._offsets.values())
+        Writer(self._cluster, chosen).commit(
+            self._batches, offsets, lambda: ownership.proof(tokens)
+        )
+
+    def _read(self, name: str, mended: Collection[str] | None) -> Holdings:
+        held = read_holdings(self._cluster, name, self._layout.plans.get(name))
+        if mended is not None and (held.incomplete or held.corrupt_units - set(mended)):
+            raise StateError(damage(name, held))
+        return held
+
+    def _rewrite(
+        self, instrument: Instrument, held: Holdings, units: Snapshot, start: Start, *, anew: bool
+    ) -> None:
+        cluster, name = self._cluster, instrument.name
+        counts = input_counts(cluster, [instrument])
+        topics = _Topics(counts, partitions_of(input_topics(instrument), counts))
+        cursors = self._cursors(name, topics.partitions, held, start)
+        if anew:
+            floor = {source: cursor.offset for source, cursor in cursors.items()}
+            plan = self._plan(instrument, topics, units, floor)
+        else:
+            homes = self._layout.plans[name].homes
+            plan = Plan(homes, {unit: held.shards[unit] for unit in units if len(homes) > 1})
+        self._layout.plans[name] = plan
+        self._batches += self._layout.replacement(name, plan)
+
+        wanted: dict[tuple[int, bytes], bytes | None] = dict.fromkeys(held.records)
+        for index, home in enumerate(plan.homes):
+            own = {unit: parts for unit, parts in units.items() if plan.units.get(unit, 0) == index}
+            read = [cursors[source] for source in plan.sources(instrument, index, counts)]
+            store = Store((name, index), settings.chunk_bytes(cluster.config))
+            wanted |= {(home, key): value for key, value in store.write(own, read)}
+        state = cluster.config.topic("state")
+        for (home, key), value in wanted.items():
+            if value != held.records.get((home, key)):
+                self._batches.append(Batch(state, key, [value], home))
+        for source, cursor in cursors.items():
+            self._offsets[source] = TopicPartition(*source, cursor.offset, name)
+
+    def _cursors(
+        self, name: str, sources: list[Partition], held: Holdings, start: Start
+    ) -> dict[Partition, Cursor]:
+        cluster = self._cluster
+        offsets = cluster.ends(sources) if start == "latest" else cluster.starts(sources)
+        if start == "keep":  # the group's offsets stand in for cursors that were lost
+            for each in cluster.committed(sources):
+                if each.metadata == name:
+                    offsets[Partition(each.topic, each.partition)] = each.offset
+        cursors = {source: Cursor(*source, offset) for source, offset in offsets.items()}
+        if start == "keep":
+            cursors |= {each.source: each for each in held.cursors if each.source in cursors}
+        return cursors
+
+    def _plan(
+        self, instrument: Instrument, topics: _Topics, units: Snapshot, read: Offsets
+    ) -> Plan:
+        old = self._layout.plans.get(instrument.name, Plan([]))
+        # Where a key lay before partitions were added matters only if it is still to be read.
+        grown = len(old.homes) > 1 and set(topics.counts.values()) != {len(old.homes)}
+        sampled = topics.partitions if instrument.keyed else []
+        seen = sight_units(self._cluster, sampled, read if grown else {})
+        count = shard_count(instrument, topics.counts, seen)
+        homes = old.homes
+        if count != len(homes):
+            homes = self._layout.find_homes({instrument.name: count})[instrument.name]
+        self._cluster.grow(self._cluster.config.topic("state"), max(homes) + 1)
+        return Plan(homes, _place(units, count, seen, old) if count > 1 else {})
+
+
+def _place(units: Collection[str], count: int, seen: Sightings, old: Plan) -> dict[str, int]:
+    """Each unit's partition: where it has been seen, else where its producers would put it."""
+    now = {unit: next(iter(places)) for unit, places in seen.items()}
+    partitioner = likeliest(
+        [(unit.encode(), number, count) for unit, number in now.items()]
+        + [(unit.encode(), number, len(old.homes)) for unit, number in old.units.items()]
+    )
+    known = (old.units if len(old.homes) == count else {}) | now
+    return {
+        unit: known[unit] if unit in known else partitioner(unit.encode()) % count for unit in units
+    }

@@ -1,0 +1,85 @@
+"""The results seen so far, in bounded memory. The status page and the report both draw on it."""
+
+import threading
+from collections import Counter, deque
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from streamfuse.config.instrument import Instrument
+from streamfuse.page.unit import Layout, Unit
+from streamfuse.results import Event, Results
+
+_MOST_POINTS = 1500  # of a series: about one to a pixel
+_FEWEST_POINTS = 40  # enough to see a trend in each unit of the largest fleet
+_ALL_POINTS = 100_000  # shared between the units
+_LATEST = 20  # events and rejections that are listed
+_LONGEST_TEXT = 500
+
+
+class History:
+    """Hold `lock` to read it from another thread."""
+
+    def __init__(self, instruments: Iterable[Instrument]) -> None:
+        self.lock = threading.Lock()
+        self.layouts = {instrument.name: Layout(instrument) for instrument in instruments}
+        self.units: dict[tuple[str, str], Unit] = {}
+        self.events: deque[Event] = deque(maxlen=_LATEST)  # those that concern no unit held here
+        self.rejections: deque[tuple[str, str, str]] = deque(maxlen=_LATEST)  # origin, reason, text
+        self.totals: Counter[str] = Counter()
+
+    @property
+    def points(self) -> int:
+        """How many points a series may have."""
+        return max(_FEWEST_POINTS, min(_MOST_POINTS, _ALL_POINTS // (len(self.units) or 1)))
+
+    def observe(self, results: Results) -> Counter[tuple[str, str]]:
+        """Remember one step's results. Returns counts by instrument and by what was counted."""
+        counts: Counter[tuple[str, str]] = Counter()
+        with self.lock:
+            points = self.points
+            for table in results.corrected:
+                if len(table.time):
+                    self._unit(table.instrument, table.unit).add_readings(table, points)
+                    counts[table.instrument, "corrected"] += len(table.time)
+                    counts[table.instrument, "outliers"] += int(np.count_nonzero(table.outlier))
+            for fused in results.fused:
+                if len(fused.time):
+                    self._unit(fused.instrument, fused.unit).add_estimates(fused, points)
+                    counts[fused.instrument, fused.status] += len(fused.time)
+            for refit in results.curves:
+                unit = self._unit(refit.instrument, refit.unit)
+                before = unit.refits.get(refit.family)
+                # A curve that comes before any reading was restored, not fitted here.
+                if before.version != refit.version if before else unit.last:
+                    counts[refit.instrument, "curve"] += 1
+                    counts[refit.instrument, "iterations"] += refit.iterations
+                if before and not len(refit.changes):  # a new version, but the same fit
+                    refit = replace(refit, changes=before.changes, iterations=before.iterations)
+                unit.refits[refit.family] = refit
+            for event in results.events:
+                if concerned := self.units.get((event.instrument, event.unit)):
+                    concerned.events = [*concerned.events[1 - _LATEST :], event]
+                else:
+                    self.events.append(event)
+            self.rejections.extend(
+                (row.origin, row.reason, row.message[:_LONGEST_TEXT])
+                for row in results.rejected[-_LATEST:]
+            )
+            for (_, counted), count in counts.items():
+                self.totals[counted] += count
+            self.totals["rejected"] += len(results.rejected)
+            self.totals["skipped"] += results.skipped.total()
+        return counts
+
+    def forget(self, instrument: str, units: Iterable[str]) -> None:
+        """Drop units that have moved to another process."""
+        with self.lock:
+            for unit in units:
+                self.units.pop((instrument, unit), None)
+
+    def _unit(self, instrument: str, name: str) -> Unit:
+        if (unit := self.units.get((instrument, name))) is None:
+            unit = self.units[instrument, name] = Unit(self.layouts[instrument])
+        return unit

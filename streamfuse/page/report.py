@@ -1,0 +1,37 @@
+"""The status page's views of a whole record, as one self-contained file."""
+
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from streamfuse.config.instrument import Instrument
+from streamfuse.page import views
+from streamfuse.page.document import document
+from streamfuse.page.history import History
+from streamfuse.results import Results
+
+_DRAWN_UNITS = 2000  # the most worn; at about 15 kB each, a browser still opens the file quickly
+
+
+class Report:
+    """Takes all the results of a replay, in memory that does not grow with their number."""
+
+    def __init__(self, instruments: Iterable[Instrument], hindsight: bool) -> None:
+        self._history = History(instruments)
+        self._mode = "hindsight" if hindsight else "replay"
+
+    def observe(self, results: Results) -> None:
+        """Take one step's results."""
+        self._history.observe(results)
+
+    def write(self, path: Path) -> None:
+        """Write the report."""
+        with path.open("wb") as file:
+            file.writelines(document(self._data()))
+
+    def _data(self) -> Iterator[tuple[str, bytes]]:
+        overview = views.overview(self._history)
+        overview["units"].sort(key=lambda row: -(row[2] or 0))
+        yield "overview", views.encode({**overview, "mode": self._mode})
+        for index, (instrument, unit, *_) in enumerate(overview["units"][:_DRAWN_UNITS]):
+            if detail := views.detail(self._history, instrument, unit):
+                yield f"unit-{index}", views.encode(detail)

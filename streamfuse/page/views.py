@@ -1,0 +1,144 @@
+"""The history as the JSON that the page's script draws. Times are seconds since the Unix epoch."""
+
+import math
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from streamfuse.config.instrument import Sensor
+from streamfuse.page.history import History
+from streamfuse.page.unit import ESTIMATE_COLUMNS, SENSOR_COLUMNS, Unit
+from streamfuse.readings import SECOND, Floats, Ints
+from streamfuse.results import Event, Refit
+
+View = dict[str, Any]
+
+_REACH = 1.1  # of the last ratio's exposure; a live main is always a little past its backup
+_DIGITS = 4  # of the step between neighbours: far finer than a pixel, and half a float's bytes
+
+
+def encode(view: View) -> bytes:
+    """JSON in which NaN is null, and which is safe inside a script element."""
+    return msgspec.json.encode(view).replace(b"<", rb"\u003c")
+
+
+def overview(history: History) -> View:
+    """The list of units, and what concerns none of them."""
+    with history.lock:
+        units = list(history.units.items())
+        view: View = {
+            "instruments": list(history.layouts),
+            "totals": dict(history.totals),
+            "events": [_event(event) for event in reversed(history.events)],
+            "rejections": list(reversed(history.rejections)),
+            "units": [],
+        }
+    for (instrument, name), unit in units:
+        with history.lock:  # for one unit at a time, so that a large fleet holds up no step
+            known = [s for s in map(unit.sensitivity, unit.layout.sensors) if s is not None]
+            loss = round(1 - min(known), 7) if known else None
+            view["units"].append((instrument, name, loss, len(unit.events)))
+    return view
+
+
+def detail(history: History, instrument: str, name: str) -> View | None:
+    """Everything about one unit, or None if it is not held here."""
+    with history.lock:
+        unit, points = history.units.get((instrument, name)), history.points
+        if unit is None:
+            return None
+        unit.settle(points)
+        window = unit.layout.instrument.window
+        estimate = unit.estimate
+        windows, sums, width = unit.trace.whole(points)
+        return {
+            "window": window / SECOND,
+            "estimate": estimate and {**estimate._asdict(), "time": estimate.time / SECOND},
+            "sensors": [_sensor(unit, sensor) for sensor in unit.layout.instrument.sensors],
+            "whole": _signal(unit, windows, sums, width),
+            "recent": _signal(unit, *unit.trace.recent(points), 1) if width > 1 else None,
+            "timescales": [
+                {"timescale": timescale / SECOND, **_estimates(*trace.whole(points), timescale)}
+                for timescale, trace in sorted(unit.timescales.items())
+            ],
+            "curves": [_curve(refit) for refit in unit.refits.values() if len(refit.exposure)],
+            "events": [_event(event) for event in reversed(unit.events)],
+        }
+
+
+def _signal(unit: Unit, windows: Ints, sums: Floats, width: int) -> View:
+    """Means of the readings and estimates, with provisional estimates where no final one is."""
+    pending = unit.provisional[:, 0].astype(np.int64) // width * width
+    every = np.union1d(windows, pending)
+    table = np.zeros((len(every), sums.shape[1]))
+    table[every.searchsorted(windows)] = sums
+    first = len(ESTIMATE_COLUMNS)
+    np.add.at(table[:, :first], every.searchsorted(pending), unit.provisional[:, 1:])
+
+    window = unit.layout.instrument.window
+    view = _estimates(every, table, width, window)
+    view["provisional"] = int(pending[0]) * window / SECOND if len(pending) else None
+    view["sensors"] = []
+    for sensor in unit.layout.instrument.sensors:
+        start = first + len(SENSOR_COLUMNS) * int(unit.layout.names.searchsorted(sensor.name))
+        count, raw, corrected, outliers = table[:, start : start + len(SENSOR_COLUMNS)].T
+        view["sensors"].append(
+            {
+                "raw": _means(raw, count),
+                "corrected": _means(corrected, count),
+                "outliers": int(outliers.sum()),
+            }
+        )
+    return view
+
+
+def _estimates(windows: Ints, sums: Floats, width: int, window: int) -> View:
+    means = {name: _means(sums[:, i], sums[:, 0]) for i, name in enumerate(ESTIMATE_COLUMNS) if i}
+    return {"step": width * window / SECOND, "time": (windows * window / SECOND).tolist(), **means}
+
+
+def _sensor(unit: Unit, sensor: Sensor) -> View:
+    refit, last = unit.refit_of(sensor), unit.last.get(sensor.name)
+    sensitivity = unit.sensitivity(sensor)
+    view: View = {"name": sensor.name, "role": sensor.role, "family": sensor.family}
+    view["last"] = last and {**last._asdict(), "time": last.time / SECOND}
+    if refit:
+        view |= {"gain": refit.gain.get(sensor.name), "noise": refit.noise.get(sensor.name)}
+    if refit and last and sensitivity is not None:
+        view["sensitivity"] = sensitivity
+        view["std"] = float(np.interp(last.exposure, refit.exposure, refit.std))
+        view["extrapolated"] = bool(last.exposure > _REACH * refit.ratio_exposure.max(initial=0))
+    return view
+
+
+def _curve(refit: Refit) -> View:
+    return {
+        "family": refit.family,
+        "time": refit.time / SECOND,
+        "version": refit.version,
+        "exposure": refit.exposure.tolist(),
+        "sensitivity": _short(refit.sensitivity),
+        "std": _short(refit.std),
+        "ratio_exposure": [float(f"{exposure:.6g}") for exposure in refit.ratio_exposure.tolist()],
+        "ratio": _short(refit.ratio),
+        "changes": [float(f"{change:.3g}") for change in refit.changes.tolist()],
+        "iterations": int(refit.iterations),
+    }
+
+
+def _event(event: Event) -> View:
+    return {**vars(event), "time": int(event.time) / SECOND}
+
+
+def _means(sums: Floats, counts: Floats) -> list[float]:
+    return _short(sums / np.where(counts > 0, counts, np.nan))
+
+
+def _short(values: Floats) -> list[float]:
+    """Rounded to a small part of their usual step, which one wild value does not change."""
+    steps = np.abs(np.diff(values[np.isfinite(values)]))
+    if len(steps := steps[steps > 0]):
+        values = values.round(min(300, _DIGITS - math.ceil(math.log10(np.median(steps)))))
+    rounded: list[float] = values.tolist()
+    return rounded

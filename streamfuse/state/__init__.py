@@ -1,0 +1,1 @@
+"""The stored form of state: its schema, framing and migrations."""

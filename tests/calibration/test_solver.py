@@ -1,0 +1,110 @@
+"""The quadratic program against another solver, and warm starts against cold ones."""
+
+import signal
+
+import clarabel
+import numpy as np
+import osqp
+import pytest
+from scipy import sparse
+
+from streamfuse.calibration import basis
+from streamfuse.calibration.basis import COARSE, GRID
+from streamfuse.calibration.monotone import Monotone
+from streamfuse.calibration.refit import Partner, refit
+from streamfuse.config.instrument import Degradation
+from tests.bench import Bench, Driver, decay
+
+
+def bins_of(curve, span=10_000, noise=1e-3, count=200, seed=0):
+    main = np.linspace(span / count, span, count)
+    errors = np.random.default_rng(seed).normal(0, noise, count)
+    columns = np.full(count, noise**-2), curve(main) + errors, curve(main / 5), main, main / 5
+    return np.column_stack(columns)
+
+
+def fitted(bins, previous=None, **settings):
+    return refit([Partner(bins, 1.0, True, None)], Degradation(**settings), previous)
+
+
+@pytest.mark.parametrize("loss", [0.3, 1e-5], ids=["30%", "10ppm"])
+@pytest.mark.parametrize("shape", ["smooth", "isotonic"])
+def test_osqp_agrees_with_an_interior_point_solver(loss, shape):
+    shares = np.linspace(0, 1, 150)
+    wavy = -loss * (shares + 0.2 * np.sin(12 * shares))  # rises in places, so constraints bind
+    target = wavy + np.random.default_rng(0).normal(0, loss / 50, 150)
+    precision, design = np.full(150, (loss / 50) ** -2), basis.interpolation(shares)
+    features = (
+        basis.features(0) @ basis.shapes(False)[-2] if shape == "smooth" else basis.ramps(-GRID)
+    )
+    found = Monotone(loss * features, design, precision, rise=0).fit(target)
+
+    seen = design @ features * 50  # the same problem, in units of the loss
+    falls = sparse.csc_matrix(np.diff(features[COARSE], axis=0) / np.diff(GRID[COARSE])[:, None])
+    options = clarabel.DefaultSettings()
+    options.verbose = False
+    options.tol_gap_abs = options.tol_gap_rel = options.tol_feas = 1e-12
+    weights = clarabel.DefaultSolver(
+        sparse.csc_matrix(np.triu(seen.T @ seen + np.eye(seen.shape[1]))),
+        -seen.T @ (target / loss * 50),
+        falls,
+        np.zeros(falls.shape[0]),
+        [clarabel.NonnegativeConeT(falls.shape[0])],
+        options,
+    ).solve()
+    expected = features @ np.array(weights.x)
+    assert (np.abs(np.diff(expected[COARSE])) < 1e-7).any()
+    np.testing.assert_allclose(found[COARSE] / loss, expected[COARSE], atol=2e-4)  # 1% of the noise
+
+
+@pytest.mark.parametrize("model", ["smooth_monotonic", "isotonic"])
+@pytest.mark.parametrize("emptied", [False, True])
+def test_a_warm_start_saves_iterations_and_gives_the_cold_answer(model, emptied):
+    cold = warm = 0
+    for seed in range(4):
+        bins = bins_of(decay(0.3, 3_000), seed=seed)
+        if emptied:
+            bins[80:120, 0] = 0
+        earlier = fitted(bins[:-8], model=model)
+        fresh, resumed = fitted(bins, model=model), fitted(bins, earlier, model=model)
+        cold, warm = cold + fresh.iterations, warm + resumed.iterations
+        error = np.abs(fresh.table - resumed.table)[COARSE].max()
+        assert error < 0.02 * fresh.stds[0, basis.PAIRED]
+    assert warm < 0.8 * cold
+
+
+def sabotage(monkeypatch, spoil):
+    solve = osqp.OSQP.solve
+
+    def spoiled(self, **options):
+        result = solve(self, **options)
+        spoil(result)
+        return result
+
+    monkeypatch.setattr(osqp.OSQP, "solve", spoiled)
+
+
+@pytest.mark.parametrize("factor", [np.nan, -1.0], ids=["NaN", "rising"])
+def test_a_bad_solution_keeps_the_last_good_curve_and_raises_an_event(monkeypatch, factor):
+    rows, driver = Bench(8_000).pair().rows, Driver()
+    good = driver.push(rows[:4_000]).curve
+    assert not driver.outcome.events
+    sabotage(monkeypatch, lambda result: setattr(result, "x", result.x * factor))
+    outcome = driver.push(rows[4_000:])
+    assert set(outcome.events) == {("refit_failed", "a")}
+    assert outcome.curve is good
+    assert outcome.corrected()["curve"][-1] == good.version
+    assert np.isfinite(outcome.fused()["mean"]).all()
+
+
+def test_a_sigint_that_osqp_catches_is_passed_on_and_the_fit_starts_over(monkeypatch):
+    bins, caught, statuses = bins_of(decay()), [], [osqp.SolverStatus.OSQP_SIGINT]
+    expected = fitted(bins)
+    sabotage(monkeypatch, lambda it: statuses and setattr(it.info, "status_val", statuses.pop()))
+    usual = signal.signal(signal.SIGINT, lambda number, _: caught.append(number))
+    try:
+        found = fitted(bins)
+    finally:
+        signal.signal(signal.SIGINT, usual)
+    assert caught == [signal.SIGINT]
+    np.testing.assert_array_equal(found.table, expected.table)
