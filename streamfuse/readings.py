@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -27,6 +27,16 @@ READING = np.dtype(
     align=True,
 )
 LARGEST_VALUE = 1e60  # fourth powers, as in products of variances, must stay finite
+# The numbers that a reading may lack, and are then NaN. Each is found by its name in `fields`.
+OPTIONAL_NUMBERS = ("exposure",)
+
+
+def new_readings(count: int, **columns: ArrayLike) -> Rows:
+    """Rows of READING. A column that is not given is NaN if it is optional, and otherwise 0."""
+    rows = np.zeros(count, READING)
+    for name, column in (dict.fromkeys(OPTIONAL_NUMBERS, np.nan) | columns).items():
+        rows[name] = column
+    return rows
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.signal import lfilter
 
-from streamfuse.readings import READING, SECOND, Floats, Ints, Rows
+from streamfuse.readings import SECOND, Floats, Ints, Rows, new_readings
 
 TICK = 60 * SECOND
 START = 1_577_836_800 * SECOND  # 2020-01-01
@@ -51,8 +51,7 @@ class Simulation:
         self._tick, self._exposures = self._tick + ticks, exposures[:, -1:]
 
         tick, sensor = np.nonzero(reads.T)
-        rows = np.zeros(len(tick), READING)
-        rows["time"], rows["sensor"], rows["exposure"] = time[tick], sensor, np.nan
         noise = self._random.normal(0, np.array(_NOISES)[sensor])
-        rows["value"] = np.round(signal[tick] * sensitivity[sensor, tick] + noise, 5)
+        value = np.round(signal[tick] * sensitivity[sensor, tick] + noise, 5)
+        rows = new_readings(len(tick), time=time[tick], sensor=sensor, value=value)
         return Stretch(rows, time, signal, sensitivity)
