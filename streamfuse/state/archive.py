@@ -1,45 +1,36 @@
 """The file that `state export` and `replay --state` write, and `state import` reads."""
 
-import struct
-import zlib
 from collections.abc import Mapping
 from pathlib import Path
 
 import msgspec
 
-from streamfuse.engine.engine import Snapshot
 from streamfuse.errors import StateError
+from streamfuse.state.framing import Corrupt, Foreign, Frame, TooNew
 
-_MAGIC = b"streamfuse state"
-_FORMAT = 1
-_HEADER = struct.Struct(f">{len(_MAGIC)}sBI")  # magic, format, CRC-32 of the MessagePack after it
+_FRAME = Frame(b"streamfuse state", 1)  # around MessagePack; each part in it has its own format
+
+Snapshot = dict[str, dict[str, bytes]]  # unit -> part -> bytes
 
 
 def write_archive(path: Path, snapshots: Mapping[str, Snapshot]) -> None:
     """Write each instrument's snapshot. An earlier file is replaced only by a whole one."""
-    body = msgspec.msgpack.encode(dict(snapshots))
     partial = path.with_name(f"{path.name}.partial")
-    with partial.open("wb") as file:
-        file.write(_HEADER.pack(_MAGIC, _FORMAT, zlib.crc32(body)))
-        file.write(body)
+    partial.write_bytes(_FRAME.seal(msgspec.msgpack.encode(dict(snapshots)))[0])
     partial.replace(path)
 
 
 def read_archive(path: Path) -> dict[str, Snapshot]:
     """Each instrument's snapshot. Raises StateError."""
-    content = memoryview(path.read_bytes())
-    if len(content) < _HEADER.size or content[: len(_MAGIC)] != _MAGIC:
+    try:
+        payload = _FRAME.open(path.read_bytes()).payload
+        return msgspec.msgpack.decode(payload, type=dict[str, Snapshot])
+    except Foreign:
         raise StateError(
             f"{path} is not a state file: make one with `streamfuse state export` or "
             "`streamfuse replay --state`"
-        )
-    _, version, checksum = _HEADER.unpack_from(content)
-    if version > _FORMAT:
-        raise StateError(f"{path} has the newer format {version}: upgrade streamfuse")
-    body = content[_HEADER.size :]
-    try:
-        if zlib.crc32(body) == checksum:
-            return msgspec.msgpack.decode(body, type=dict[str, Snapshot])
-    except msgspec.DecodeError:
-        pass
-    raise StateError(f"{path} is corrupt or cut short: copy it or make it again")
+        ) from None
+    except TooNew as new:
+        raise StateError(f"{path} has the newer format {new.version}: upgrade streamfuse") from None
+    except (Corrupt, msgspec.DecodeError):
+        raise StateError(f"{path} is corrupt or cut short: copy it or make it again") from None
