@@ -36,6 +36,8 @@ def editing(cluster: Cluster) -> Iterator["Editor"]:
         f"a daemon of {group} is running: stop them all first (a killed one counts as running "
         "until its session.timeout.ms has passed)"
     )
+    # A new cluster has no group coordinator yet. A consumer waits for one; an admin request fails.
+    cluster.committed([Partition(topic, 0)])
     future = cluster.admin.describe_consumer_groups([group], request_timeout=PATIENCE)[group]
     found = cluster.result(future, f"look up the group {group}", KafkaError.GROUP_ID_NOT_FOUND)
     if found and found.members:
