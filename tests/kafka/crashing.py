@@ -13,12 +13,12 @@ from itertools import count
 
 # Each point lies just before a call: its module, class and method.
 POINTS = {
-    "restoring": ("streamfuse.kafka.store", "Store", "load"),
-    "before a transaction": ("streamfuse.kafka.writer", "Writer", "commit"),
-    "amid the messages": ("streamfuse.kafka.writer", "Writer", "_flush"),
-    "before the offsets": ("streamfuse.kafka.ownership", "Ownership", "proof"),
-    "before the commit": ("streamfuse.kafka.writer", "Writer", "_conclude"),
-    "after the commit": ("streamfuse.kafka.vitals", "Vitals", "committed"),
+    "restoring": ("streamfuse.kafka.state.store", "Store", "load"),
+    "before a transaction": ("streamfuse.kafka.client.writer", "Writer", "commit"),
+    "amid the messages": ("streamfuse.kafka.client.writer", "Writer", "_flush"),
+    "before the offsets": ("streamfuse.kafka.runtime.ownership", "Ownership", "proof"),
+    "before the commit": ("streamfuse.kafka.client.writer", "Writer", "_conclude"),
+    "after the commit": ("streamfuse.kafka.runtime.vitals", "Vitals", "committed"),
 }
 AT_RANDOM = "at a random moment"
 
