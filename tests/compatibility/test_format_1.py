@@ -1,0 +1,192 @@
+"""State that the first release wrote opens whole, and carries on.
+
+The models may change, so these tests hold results only to what no model may change.
+"""
+
+import gzip
+import json
+from collections import Counter
+from datetime import datetime
+
+import msgspec
+import numpy as np
+import pytest
+
+from streamfuse import Stream
+from streamfuse.commands.main import main
+from streamfuse.config.instrument import Instrument
+from streamfuse.engine.engine import Engine
+from streamfuse.state.archive import read_archive
+from tests.compatibility import scenario
+from tests.kafka.rig import START, Rig, until
+
+pytestmark = pytest.mark.xdist_group("format-1")  # one broker takes the fixed topic names once
+
+UNITS = [(name, unit) for name, units in scenario.UNITS.items() for unit in units]
+KINDS = ("corrected", "fused", "curve", "events", "rejected")
+PUBLISHED = json.loads((scenario.FIXTURES / "published.json").read_text())
+CHECKED = START + 60 * scenario.CHECKED
+
+
+def fixture(name):
+    return gzip.decompress((scenario.FIXTURES / f"{name}.gz").read_bytes())
+
+
+def seconds(row):
+    return datetime.fromisoformat(row["time"]).timestamp()
+
+
+def command(*words):
+    with pytest.raises(SystemExit, match=r"^0$"):
+        main(list(map(str, words)))
+
+
+def from_snapshots(_):
+    rows = {kind: [] for kind in KINDS}
+    for name, unit in UNITS:
+        stream = Stream(scenario.unkeyed(name), fixture(f"snapshot-{unit or name}"))
+        tables = scenario.push(stream, [each for each in scenario.after(name) if each.unit == unit])
+        for kind, found in scenario.as_messages(name, unit, tables).items():
+            rows[kind] += found
+    return rows
+
+
+def from_export(rig):
+    scenario.deploy(rig, rig.name)
+    (rig.folder / "export").write_bytes(fixture("export"))
+    command("state", "import", rig.path, rig.folder / "export")
+    return carry_on(rig)
+
+
+def from_topics(rig):
+    scenario.deploy(rig, scenario.DEPLOYMENT)
+    producer = rig.producer()
+    for kind, messages in msgspec.msgpack.decode(fixture("topics")).items():
+        partitions = 1 + max(message["partition"] for message in messages)
+        rig.create_topic(rig.topic(kind), partitions, **{"cleanup.policy": "compact"})
+        for message in messages:
+            producer.produce(rig.topic(kind), **message)
+    assert not producer.flush(60)
+    for index, name in enumerate(scenario.INSTRUMENTS):  # the stored offsets lie past these
+        rig.send(scenario.before(name), index)
+    return carry_on(rig)
+
+
+def carry_on(rig):
+    """A daemon's results. A second one must then be able to open what the first has written."""
+    for index, name in enumerate(scenario.INSTRUMENTS):
+        rig.send(scenario.after(name), index)
+    rig.configure(*scenario.INSTRUMENTS.values())  # parts now take fewer messages than they did
+    daemon = rig.start()
+
+    def has_passed(name, unit):
+        daemon.ready()  # raises what it failed with
+        final = scenario.own(rig.rows("fused"), name, unit)
+        return final and seconds(final[-1]) > CHECKED + 7_200
+
+    until(lambda: all(has_passed(*each) for each in UNITS), "the results")
+    daemon.stop()
+    until(rig.start().ready, "a restart")
+    rig.stop()
+    return {kind: rig.all_rows(kind) for kind in KINDS}
+
+
+@pytest.fixture(scope="module", params=[from_snapshots, from_export, from_topics])
+def upgraded(request, tmp_path_factory):
+    """What the release had published, and all rows since the upgrade."""
+    if request.param is from_snapshots:
+        return PUBLISHED["api"], from_snapshots(None)
+    address = request.getfixturevalue("own_broker").address
+    with Rig(address, tmp_path_factory.mktemp("rig")) as rig:
+        return PUBLISHED["kafka"], request.param(rig)
+
+
+@pytest.fixture(params=UNITS, ids=lambda each: each[1] or each[0])
+def case(request, upgraded):
+    """One unit: its instrument, its name, what was published before, and its rows since."""
+    (name, unit), (published, rows) = request.param, upgraded
+    since = {kind: scenario.own(found, name, unit) for kind, found in rows.items()}
+    return name, unit, published[f"{name}/{unit}"], since
+
+
+def test_each_reading_comes_out_once_and_exposure_continues(case):
+    name, unit, before, since = case
+    counts, expected = Counter(), []
+    for each in scenario.record(name, stop=scenario.CHECKED):
+        if each.unit == unit:
+            counts[each.sensor] += 1
+            expected.append((each.time, each.sensor, each.value, counts[each.sensor]))
+    expected = expected[before["corrected"] :]
+    assert expected[0][0] < START + 60 * scenario.UPGRADE, "no window was open"
+    rows = [row for row in since["corrected"] if seconds(row) < CHECKED]
+    assert [(seconds(row), row["sensor"], row["raw"]) for row in rows] == [e[:3] for e in expected]
+    for row, (time, sensor, _, count) in zip(rows, expected, strict=True):
+        # The late reading wore its sensor too. It counts from the first window that it can.
+        late = (name, sensor) == ("open", scenario.LATE.sensor)
+        possible = (
+            {count + late} if time >= START + 60 * scenario.UPGRADE else {count, count + late}
+        )
+        assert row["exposure"] in possible
+
+
+def test_no_window_is_lost_or_finalised_twice(case):
+    name, unit, before, since = case
+    times = [each.time for each in scenario.record(name) if each.unit == unit]
+    assert len(before["final"]) == 1 + (name == "open")
+    for timescale, done in before["final"].items():
+        width = int(timescale)
+        counts = Counter(time // width * width for time in times)
+        rows = [r for r in since["fused"] if r["timescale"] == width and seconds(r) < CHECKED]
+        assert list(map(seconds, rows)) == list(range(START + done * width, CHECKED, width))
+        # A rare reading may be taken for an outlier.
+        lacking = [counts[seconds(row)] - row["count"] for row in rows]
+        assert min(lacking) >= 0 and max(lacking) <= 1 and sum(lacking) <= 3
+
+
+def test_readings_are_corrected_by_the_stored_curve_until_its_next_version(case):
+    _, _, before, since = case
+    stored = before["curve"]
+    versions = [row["version"] for row in since["curve"]]
+    assert versions and versions == list(stored["version"] + 1 + np.arange(len(versions)))
+    assert since["corrected"][0]["curve"] == stored["version"]
+    # The backup's, since the main is past the last knot, where the model decides.
+    rows = [r for r in since["corrected"] if (r["curve"], r["sensor"]) == (stored["version"], "b")]
+    assert rows
+    for row in rows:
+        sensitivity = np.interp(row["exposure"], stored["exposure"], stored["sensitivity"])
+        factor = sensitivity * stored["gain"]["b"]
+        assert row["raw"] / row["value"] == pytest.approx(factor, rel=1e-4)
+
+
+def test_estimates_stay_near_the_truth(case):
+    _, unit, _, since = case
+    for row in since["fused"]:
+        minutes = np.arange(0, row["timescale"], 60)
+        truth = np.mean([scenario.truth(seconds(row) + each, unit) for each in minutes])
+        assert abs(row["mean"] - truth) < 0.2  # uncorrected, the main reads over 6 too low
+
+
+def test_only_the_strays_that_awaited_their_verdict_are_rejected(case, request):
+    name, _, _, since = case
+    # Only its own source can acquit or convict the wild one, and the import has other topics.
+    imported = request.node.callspec.params["upgraded"] is from_export
+    strays = ["late"] if imported else ["late", "wild_time"]
+    reasons = sorted(row["reason"] for row in since["rejected"])
+    assert reasons == (strays if name == "open" else [])
+    assert since["events"] == []
+
+
+@pytest.mark.parametrize("name", scenario.INSTRUMENTS)
+def test_the_curves_and_gains_are_the_stored_ones(name, tmp_path):
+    (tmp_path / "export").write_bytes(fixture("export"))
+    engine = Engine(
+        Instrument(**scenario.INSTRUMENTS[name]), read_archive(tmp_path / "export")[name]
+    )
+    curves = engine.curves().curves
+    assert sorted(curve.unit for curve in curves) == scenario.UNITS[name]
+    for curve in curves:
+        stored = PUBLISHED["kafka"][f"{name}/{curve.unit}"]["curve"]
+        sensitivity = np.interp(stored["exposure"], curve.exposure, curve.sensitivity)
+        assert curve.version == stored["version"]
+        assert sensitivity == pytest.approx(stored["sensitivity"], rel=1e-9)
+        assert curve.gain == pytest.approx(stored["gain"], rel=1e-9)
