@@ -13,6 +13,24 @@ def join(*parts: Rows) -> Rows:
     return np.frombuffer(bytearray().join(part.tobytes() for part in filled), parts[0].dtype)
 
 
+class RowBuffer:
+    """Rows that are appended to often, in time that does not grow with their number."""
+
+    def __init__(self, rows: Rows) -> None:
+        self._dtype, self._bytes = rows.dtype, bytearray(rows.tobytes())
+
+    def __len__(self) -> int:
+        return len(self._bytes) // int(self._dtype.itemsize)
+
+    def append(self, rows: Rows) -> None:
+        """Add rows of the same dtype."""
+        self._bytes += rows.tobytes()
+
+    def rows(self) -> Rows:
+        """A view, which must be let go before the next `append`."""
+        return np.frombuffer(self._bytes, self._dtype)
+
+
 def starts(keys: Ints) -> Mask:
     """Where each run of equal keys begins."""
     first = np.empty(len(keys), bool)

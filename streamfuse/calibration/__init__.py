@@ -1,1 +1,4 @@
-"""From the ratio of two sensors to the curve of sensitivity against exposure."""
+"""From the ratios between sensors to what corrects each reading.
+
+The model is equation (1.1). All numbers refer to docs/equations.md.
+"""

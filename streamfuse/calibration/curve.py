@@ -4,7 +4,7 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from streamfuse.calibration.basis import GRID
+from streamfuse.calibration.grid import GRID
 from streamfuse.readings import Floats
 
 
@@ -25,7 +25,7 @@ class Curve(msgspec.Struct):
     table: Floats
     log_gains: list[float]  # by partner
     stds: NDArray[np.float32]  # of the table plus the log gain: the main's row, then the partners'
-    misfit: float  # the ratios' variance over what their noise explains
+    reduced_chi2: float  # the ratios' variance over what their noise explains
     known: bool  # False if the exposures are too alike to tell wear from a change in the signal
     anchor: Anchor | None
     duals: Floats  # OSQP's, for the next warm start

@@ -1,13 +1,15 @@
-"""The paper's Exp and ExpLin curves: `1 - loss * (1 - exp(-rate * e)) - slope * e`."""
+"""The paper's Exp and ExpLin curves: equation (4.5)."""
 
 import numpy as np
 from scipy.optimize import least_squares
 from scipy.sparse import csr_array, vstack
 
-from streamfuse.calibration.basis import COARSE, GRID, PAIRED, interpolation
+from streamfuse.calibration.grid import GRID, KNOTS, PAIRED, interpolation
 from streamfuse.readings import Floats
 
 _RATES = np.geomspace(0.01, 300, 30)  # per unit of the largest exposure: from a line to a step
+_TIE = 3  # standard errors of the smooth fit, within which the data decide alone
+_INSIDE = 1e-3  # keeps a starting value off its bound of 0, where the solver would stay
 _DIMMEST = 1e-3  # keeps the logarithm finite where ExpLin's line would cross zero
 
 
@@ -20,20 +22,23 @@ class Exponential:
     def __init__(
         self, design: csr_array, precision: Floats, like: Floats, std: float, *, linear: bool
     ) -> None:
-        """`like` is a log curve near the answer, and `std` its standard error at the last pair."""
+        """`like` is a log curve near the answer, and `std` its standard error at the last pair.
+
+        With an infinite `std`, as for curves that are only corrections, `like` is just a start.
+        """
         # A drop before the first pair would leave all ratios as they are. A loose tie to `like`,
         # as one more row, keeps the fit from making one up.
-        self._root = np.sqrt(np.append(precision, 1 / (3 * std + 1e-9) ** 2))
+        self._root = np.sqrt(np.append(precision, 1 / (_TIE * std + 1e-9) ** 2))
         self._design = vstack((design, interpolation(np.ones(1))), "csr") * self._root[:, None]
         self._tie = like[PAIRED]
         self._count = 3 if linear else 2
         # The rate is the only nonlinear parameter: start from the one nearest to `like`.
-        lost, knots = -np.expm1(like[COARSE]), GRID[COARSE]
+        lost, knots = -np.expm1(like[KNOTS]), GRID[KNOTS]
         decays = -np.expm1(-_RATES[:, None] * knots)
         losses = decays @ lost / (decays**2).sum(1)
         best = np.square(losses[:, None] * decays - lost).sum(1).argmin()
         self._size = max(float(np.abs(lost).max()), 1e-9)  # brings the parameters near 1
-        start = [max(losses[best] * _RATES[best] / self._size, 1e-3), _RATES[best], 1e-3]
+        start = [max(losses[best] * _RATES[best] / self._size, _INSIDE), _RATES[best], _INSIDE]
         self._parameters = np.array(start[: self._count])
 
     def fit(self, target: Floats) -> Floats:

@@ -6,14 +6,14 @@ import numpy as np
 from streamfuse.readings import Floats, Mask
 
 
-class Dose(msgspec.Struct):
+class Exposure(msgspec.Struct):
     """How much a sensor has been exposed so far."""
 
     total: float
     last_good: float = 0.0  # stands in for a spoiled value when values are summed
 
     def expose(self, values: Floats, stated: Floats, spoiled: Mask, *, by_value: bool) -> Floats:
-        """The exposure at each reading, itself included. A stated one (not NaN) wins."""
+        """The exposure at each reading, itself included: equation (1.2). A stated one wins."""
         steps = self._doses(values, spoiled) if by_value else np.ones(len(values))
         missing = np.isnan(stated)
         if missing.all():

@@ -1,52 +1,65 @@
-"""The paper's two loops, in logs. `a` is whichever sensor of a pair is the more exposed."""
+"""The paper's two loops, in logs. `a` is whichever sensor of a pair is the more exposed.
+
+The matrices `a` and `b` take a log curve on the grid to each sensor's exposures, and `ratio` is
+the log of the raw a over the raw b.
+"""
 
 from collections.abc import Callable, Iterator
+from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
+from streamfuse.calibration.grid import KNOTS
 from streamfuse.readings import Floats
 
+_MOST_PASSES = 60  # enough for four digits at the slowest rate that is tried
 _TRIAL = 8  # passes in which the change must halve
 
-Fit = Callable[[Floats], Floats]  # log ratios at a's exposures -> the log curve on the grid
+Fit = Callable[[Floats], Floats]  # FitCurveTo: log ratios at a's exposures -> the log curve
 
 
 def correct_one(
     fit: Fit, a: csr_array, b: csr_array, ratio: Floats, curve: Floats
 ) -> Iterator[Floats]:
-    """Fit the ratio of the raw `a` to the corrected `b`, again and again."""
+    """Fit the ratio of the raw a to the corrected b, again and again: equation (6.2).
+
+    The paper begins with a flat `curve`. An earlier refit's gets to the same limit sooner.
+    """
     while True:
         curve = fit(ratio + b @ curve)
         yield curve
 
 
-def correct_both(
-    fit: Fit, a: csr_array, b: csr_array, ratio: Floats, curve: Floats
-) -> Iterator[Floats]:
-    """Fit what is left of the ratio once both are corrected, and correct both by that.
+def correct_both(fit: Fit, a: csr_array, b: csr_array, ratio: Floats) -> Iterator[Floats]:
+    """Fit the ratio of the corrected sensors, and correct both by that: equation (6.4).
 
-    The constraints and the smoothing bind the product of all corrections, not each one: what is
-    left of a ratio need not be monotone, and a correction could otherwise never be taken back.
+    Yields the sum of the corrections so far. The curve is one more fit, equation (6.5).
     """
-    left = ratio - a @ curve + b @ curve
+    total = np.zeros(a.shape[1])
     while True:
-        correction = fit(a @ curve + left) - curve
-        left = left - a @ correction + b @ correction
-        curve = curve + correction
-        yield curve
+        correction = fit(ratio)
+        ratio = ratio - a @ correction + b @ correction
+        total = total + correction
+        yield total
 
 
-def converge(
-    passes: Iterator[Floats], start: Floats, within: slice, tolerance: float, most: int
-) -> tuple[Floats, list[float]] | None:
-    """The limit of a loop and the change in each pass, or None if it does not settle."""
+class Limit(NamedTuple):
+    """Where a loop ended."""
+
+    curve: Floats
+    changes: list[float]  # the largest change at a knot, in each pass
+    converged: bool  # if not, it stalled or ran out of passes
+
+
+def converge(passes: Iterator[Floats], start: Floats, tolerance: float) -> Limit:
+    """Run a loop until a pass changes the curve by no more than `tolerance`."""
     changes: list[float] = []
-    for curve, _ in zip(passes, range(most), strict=False):
-        changes.append(float(np.abs(curve - start)[within].max()))
-        if changes[-1] <= tolerance:
-            return curve, changes
-        if len(changes) > _TRIAL and changes[-1] > changes[-1 - _TRIAL] / 2:
-            break
+    for curve in islice(passes, _MOST_PASSES):
+        changes.append(float(np.abs(curve - start)[KNOTS].max()))
         start = curve
-    return None
+        stalled = len(changes) > _TRIAL and changes[-1] > changes[-1 - _TRIAL] / 2
+        if changes[-1] <= tolerance or stalled:
+            break
+    return Limit(start, changes, changes[-1] <= tolerance)

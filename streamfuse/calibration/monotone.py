@@ -6,20 +6,21 @@ import numpy as np
 import osqp
 from scipy.sparse import csc_matrix, csr_array, identity
 
-from streamfuse.calibration.basis import COARSE, GRID, whitened
+from streamfuse.calibration.grid import GRID, KNOTS
+from streamfuse.calibration.priors import whitened
 from streamfuse.readings import Floats
 
 # The problem is whitened, so these are in standard errors of the fit, whatever the sensor.
-_TOLERANCE = 1e-4
-_VIOLATION = 0.1
+_TOLERANCE = 1e-4  # well below that of the loop around it
+_VIOLATION = 0.1  # of a constraint or of stationarity, past which an answer is refused
 _SETTINGS = {
     "eps_abs": _TOLERANCE,
     "eps_rel": 1e-10,
     "eps_prim_inf": 1e-14,  # a flat curve is always feasible
-    "max_iter": 20_000,
-    "scaling": 0,
-    "check_termination": 5,
-    "check_dualgap": False,
+    "max_iter": 20_000,  # a cold start takes some hundreds
+    "scaling": 0,  # whitening has done it
+    "check_termination": 5,  # a warm start often needs no more
+    "check_dualgap": False,  # the residuals bound the error of a whitened problem
     "adaptive_rho_interval": 50,  # by iterations: by time, results would vary from run to run
     "verbose": False,
 }
@@ -34,7 +35,7 @@ class SolveInterrupted(Exception):
 
 
 class Monotone:
-    """Minimises `|design @ g - target|^2 + |weights|^2` over `g = features @ weights`.
+    """Equation (6.1): minimises `|design @ g - target|^2 + |w|^2` over `g = features @ w`.
 
     The curve may not rise beyond the exposure share `rise`. With `convex_like`, a log curve near
     the answer, the sensitivity must also be convex there.
@@ -51,14 +52,14 @@ class Monotone:
         seen = design @ features
         self.features = whitened(features, seen.T @ (precision[:, None] * seen))
         self.projection: Floats = (design @ self.features).T * precision
-        self.pull = np.zeros(features.shape[1])  # a constant added to the linear term
+        self.backup_term = np.zeros(features.shape[1])  # of equation (6.3), in the linear term
         self.iterations = 0
         self._rows, self._bounds = _constraints(self.features, rise, convex_like)
         self.duals = np.zeros(len(self._rows))
         self._solver = osqp.OSQP(algebra="builtin")
         self._solver.setup(
-            identity(len(self.pull), format="csc"),
-            self.pull,
+            identity(len(self.backup_term), format="csc"),
+            self.backup_term,
             csc_matrix(self._rows),
             np.full(len(self._rows), -np.inf),
             self._bounds,
@@ -67,12 +68,12 @@ class Monotone:
 
     def warm_start(self, curve: Floats, duals: Floats) -> None:
         """Begin at an earlier refit's solution."""
-        weights = np.linalg.lstsq(self.features[COARSE], curve[COARSE], rcond=1e-9)[0]
+        weights = np.linalg.lstsq(self.features[KNOTS], curve[KNOTS], rcond=1e-9)[0]
         self._solver.warm_start(x=weights, y=duals if len(duals) == len(self.duals) else None)
 
     def fit(self, target: Floats) -> Floats:
         """The log curve on the grid. Only the linear term changes between calls."""
-        self._solver.update(q=-(self.projection @ target + self.pull))
+        self._solver.update(q=-(self.projection @ target + self.backup_term))
         result = self._solver.solve(raise_error=False)
         if result.info.status_val == osqp.SolverStatus.OSQP_SIGINT:
             signal.raise_signal(signal.SIGINT)
@@ -80,7 +81,7 @@ class Monotone:
         self.iterations += result.info.iter
         weights = np.asarray(result.x, float)
         # The status alone is not to be trusted either way, so the answer itself is checked.
-        gradient = weights - self.projection @ target - self.pull + self._rows.T @ result.y
+        gradient = weights - self.projection @ target - self.backup_term + self._rows.T @ result.y
         worst = np.max(np.concatenate((self._rows @ weights - self._bounds, np.abs(gradient))))
         if not worst < _VIOLATION + 1e-6 * np.abs(weights).max():
             raise FitError(f"OSQP ended as {result.info.status!r} with an error of {worst:.2g}")
@@ -90,12 +91,12 @@ class Monotone:
 
 def _constraints(features: Floats, rise: float, like: Floats | None) -> tuple[Floats, Floats]:
     """Unit rows and bounds such that `rows @ weights <= bounds`."""
-    knots = GRID[COARSE]
+    knots = GRID[KNOTS]
     widths, free = np.diff(knots), knots[:-1] < rise
-    rows = np.diff(features[COARSE], axis=0) / widths[:, None]
+    rows = np.diff(features[KNOTS], axis=0) / widths[:, None]
     bounds = np.where(free, np.inf, 0)
     if like is not None:  # exp(g) is convex where g'' >= -g'^2
-        slopes = np.diff(like[COARSE]) / widths
+        slopes = np.diff(like[KNOTS]) / widths
         slack = np.abs(slopes[1:] * slopes[:-1]) * (widths[1:] + widths[:-1]) / 2
         rows = np.vstack((rows, -np.diff(rows, axis=0)))
         bounds = np.concatenate((bounds, np.where(free[:-1], np.inf, slack)))

@@ -11,11 +11,11 @@ import numpy as np
 from streamfuse.readings import Rows
 from streamfuse.windows.summary import Series
 
-RUN = np.dtype(
+PAIR = np.dtype(
     [
         ("window", "<i8"),  # of the reading that ended it
-        ("count", "<f8"),
-        ("stretch", "<f8"),  # the interpolation's error variance, were the signal a unit walk
+        ("count", "<f8"),  # of readings in the run
+        ("interpolation_error", "<f8"),  # its variance, were the signal a unit random walk
         ("own", "<f8"),
         ("other", "<f8"),
         ("own_exposure", "<f8"),
@@ -27,19 +27,27 @@ RUN = np.dtype(
 class Pairing(msgspec.Struct):
     """One direction of pairing. The unfinished run is kept as sums, however long it grows."""
 
-    anchor: tuple[int, float, float] | None = None  # the other's last time, value and exposure
-    sums: list[float] = msgspec.field(default_factory=lambda: [0.0] * 4)
+    previous: tuple[int, float, float] | None = None  # the other's last time, value and exposure
+    sums: list[float] = msgspec.field(default_factory=lambda: [0.0] * 4)  # as `terms`, below
 
-    def runs(self, own: Series, other: Series, window: int) -> Rows:
-        """The runs that `other`'s new readings complete. Both series cover the same windows."""
-        if self.anchor is None:
+    def pairs(self, own: Series, other: Series, window: int) -> Rows:
+        """The pairs that `other`'s new readings complete: equation (3.1).
+
+        Both series cover the same windows.
+        """
+        if self.previous is None:
             if not len(other.time):
-                return np.empty(0, RUN)
+                return np.empty(0, PAIR)
             # A stand-in just before the first reading lets a simultaneous one be paired.
-            self.anchor = (int(other.time[0]) - 1, float(other.value[0]), float(other.exposure[0]))
+            self.previous = (
+                int(other.time[0]) - 1,
+                float(other.value[0]),
+                float(other.exposure[0]),
+            )
             own = Series._make(column[own.time.searchsorted(other.time[0]) :] for column in own)
         time, value, exposure = (
-            np.concatenate(([first], rest)) for first, rest in zip(self.anchor, other, strict=True)
+            np.concatenate(([first], rest))
+            for first, rest in zip(self.previous, other, strict=True)
         )
         bracket = other.time.searchsorted(own.time)
         index = np.concatenate(([0], bracket))
@@ -50,17 +58,17 @@ class Pairing(msgspec.Struct):
                 for carried, term in zip(self.sums, terms, strict=True)
             ]
         )
-        self.anchor = (int(time[-1]), float(value[-1]), float(exposure[-1]))
+        self.previous = (int(time[-1]), float(value[-1]), float(exposure[-1]))
         self.sums = sums[:, -1].tolist()
 
         count, span = sums[0, :-1], time[1:] - time[:-1]
         left = np.flatnonzero(count)
         right, span, means = left + 1, span[left], sums[1:, left] / count[left]
         share = means[0] / span
-        runs = np.empty(len(left), RUN)
-        runs["window"], runs["count"] = time[right] // window, count[left]
-        runs["stretch"] = share * (1 - share) * span / window
-        runs["own"], runs["own_exposure"] = means[1:]
-        runs["other"] = value[right] + (1 - share) * (value[left] - value[right])
-        runs["other_exposure"] = exposure[right] + (1 - share) * (exposure[left] - exposure[right])
-        return runs
+        pairs = np.empty(len(left), PAIR)
+        pairs["window"], pairs["count"] = time[right] // window, count[left]
+        pairs["interpolation_error"] = share * (1 - share) * span / window
+        pairs["own"], pairs["own_exposure"] = means[1:]
+        pairs["other"] = value[right] + (1 - share) * (value[left] - value[right])
+        pairs["other_exposure"] = exposure[right] + (1 - share) * (exposure[left] - exposure[right])
+        return pairs

@@ -14,14 +14,14 @@ from streamfuse.config.section import format_duration
 from streamfuse.engine.context import Context
 from streamfuse.engine.corrector import Corrector
 from streamfuse.engine.state import Learnt, Recent
-from streamfuse.fusion.arbiter import Arbiter
-from streamfuse.fusion.estimates import Job
+from streamfuse.fusion.estimates import SmoothingTask
+from streamfuse.fusion.faults import FaultDetector
 from streamfuse.fusion.fuser import BLOCK
 from streamfuse.readings import Rows
 from streamfuse.results import EventKind
 
 _LAG = 16  # later windows with readings that a final estimate waits for, at least
-_HINDSIGHT_LAG = 256
+_HINDSIGHT_LAG = 256  # beyond the smoother's reach, unless the noise dwarfs the signal's steps
 _EPOCH = 256  # rows, at most, between two updates of the kernel and the noise
 _PATIENCE = 32 * BLOCK  # windows after which a family without a curve is reported
 # Until the noise is known, pairs are weighed as if the signal moved much more than it.
@@ -40,37 +40,45 @@ class Blocks:
         return BLOCK - len(set(self._recent.block["window"].tolist()))
 
     def pair_noise(self, main: int, partner: int) -> tuple[tuple[float, float], float]:
-        """The two noise variances, and the signal's swing."""
-        learner = self._learnt.learner
-        known = [learner.noises[each].white for each in (main, partner) if each in learner.noises]
-        return ((known[0], known[-1]), learner.swing) if known else _BLIND
+        """The two noise variances, and the signal's process_variance."""
+        hyperparameters = self._learnt.hyperparameters
+        known = [
+            hyperparameters.noises[each].white
+            for each in (main, partner)
+            if each in hyperparameters.noises
+        ]
+        return ((known[0], known[-1]), hyperparameters.process_variance) if known else _BLIND
 
-    def heard(self, rows: Rows, arbiter: Arbiter) -> tuple[Rows, list[tuple[int, int]]]:
-        """The rows less those of sensors that contradict the others, and each new such case."""
-        learner = self._learnt.learner
-        met = np.zeros(len(self._context.members), bool)
-        met[list(learner.noises)] = True
-        if len(learner.noises) < 2 or not (known := met[rows["sensor"]]).any():
+    def _without_faults(
+        self, rows: Rows, fault_detector: FaultDetector
+    ) -> tuple[Rows, list[tuple[int, int]]]:
+        """The rows less those of sensors that contradict the others, and each new fault."""
+        hyperparameters = self._learnt.hyperparameters
+        met = np.zeros(len(self._context.sensors), bool)
+        met[list(hyperparameters.noises)] = True
+        if len(hyperparameters.noises) < 2 or not (known := met[rows["sensor"]]).any():
             return rows, []
-        observed = self.corrector.observe(rows.compress(known))
-        used, cases = arbiter.hear(observed, learner.nodes(observed))
+        sensor_means = self.corrector.correct(rows.compress(known))
+        used, faults = fault_detector.check(
+            sensor_means, hyperparameters.observations(sensor_means)
+        )
         kept = ~known
         kept[np.flatnonzero(known)[used]] = True
-        return rows.compress(kept), cases
+        return rows.compress(kept), faults
 
     def unfinal(self, rows: Rows) -> Rows:
         """Those of the rows that no final estimate has covered."""
-        carry = self._learnt.fuser.carry
-        return rows[rows["window"].searchsorted(carry.window, "right") :] if carry else rows
+        past = self._learnt.fuser.past
+        return rows[rows["window"].searchsorted(past.window, "right") :] if past else rows
 
-    def close(self, *, last: bool = False) -> list[Job]:
+    def close(self, *, last: bool = False) -> list[SmoothingTask]:
         """Close the open block, and return the work for the windows that become final."""
         learnt, block = self._learnt, self._recent.block
         if len(block):
             self._recent.block, before = block[:0], learnt.rows
             learnt.windows += len(set(block["window"].tolist()))
-            block, cases = self.heard(block, learnt.arbiter)
-            for window, sensor in cases:
+            block, faults = self._without_faults(block, learnt.fault_detector)
+            for window, sensor in faults:
                 message = "it is far off the other sensors, and is set aside until it agrees again"
                 self._context.event("ratio_step", window * self._context.window, sensor, message)
             learnt.rows = join(before, block)
@@ -79,24 +87,24 @@ class Blocks:
         if not len(learnt.rows):
             return []
         self._calibrate(block, last=last)
-        jobs = self._finalise(last=last)
+        tasks = self._finalise(last=last)
         if not last:
             # The last window stays in any case: scales are compared across the block's edge.
             needed = len(self.unfinal(learnt.rows)) if self._context.publishes else len(block)
             learnt.rows = learnt.rows[-max(needed, learnt.unlearnt, 1) :].copy()
-        return jobs
+        return tasks
 
     def _calibrate(self, block: Rows, *, last: bool) -> None:
         context, learnt, corrector = self._context, self._learnt, self.corrector
         time = (int(learnt.rows["window"][-1]) + 1) * context.window
-        met = learnt.learner.meet(block)
-        if not learnt.learner.windows:
-            learnt.learner.begin(corrector.observe(block))
+        met = learnt.hyperparameters.guess_noise(block)
+        if not learnt.hyperparameters.windows:
+            learnt.hyperparameters.guess_kernel(corrector.correct(block))
         refitted = context.learns and self._refit(block, time, last=last)
 
-        learner, rows = learnt.learner, learnt.rows
+        hyperparameters, rows = learnt.hyperparameters, learnt.rows
         pending = rows[len(rows) - learnt.unlearnt :]
-        grown = learnt.windows >= 2 * learner.windows or len(pending) >= _EPOCH
+        grown = learnt.windows >= 2 * hyperparameters.windows or len(pending) >= _EPOCH
         epoch = bool(len(pending)) and (met or grown or last)
         if context.pass_ != "results":
             older = len(rows) - len(block)
@@ -105,7 +113,7 @@ class Blocks:
             if joined or epoch or refitted:
                 corrector.align(time)
         if epoch:
-            learner.learn(corrector.observe(pending))
+            hyperparameters.learn(corrector.correct(pending))
             learnt.unlearnt = 0
         several = len(learnt.calibration.scales.seen) > 1 or not context.partners
         if context.pass_ != "results" and (refitted or (epoch and several)):
@@ -119,24 +127,26 @@ class Blocks:
             for partner, link in self._recent.links[main].items():
                 if len(new := link.take()):
                     noise = sum(self.pair_noise(main, partner)[0])
-                    twin = context.members[partner].role == "backup"
+                    twin = context.sensors[partner].role == "backup"
                     if step := family.add(partner, new, noise, time // context.window, twin=twin):
                         context.ratio_step(time, main, partner, step)
             ended = last and context.pass_ == "curves" and family.curve is not None
             if ended and family.curve:
                 family.curve.anchor = None  # in hindsight there is no earlier level to keep to
-            if family.due() or ended or (last and family.curve and family.news):
+            if family.due() or ended or (last and family.curve and family.pending_precision):
                 refitted |= self.corrector.refit(main, time)
-            if (last or context.pass_ == "live") and main in learnt.learner.noises:
+            if (last or context.pass_ == "live") and main in learnt.hyperparameters.noises:
                 self._note_unknown(main, family, time, last=last)
         return refitted
 
     def _note_unknown(self, main: int, family: Family, time: int, *, last: bool) -> None:
         """Say once that a curve cannot be known, and again only after it has been."""
         if family.curve and family.curve.known:
-            family.excused = False
-        elif not family.excused and (family.curve or last or self._learnt.windows >= _PATIENCE):
-            family.excused = True
+            family.warning_sent = False
+        elif not family.warning_sent and (
+            family.curve or last or self._learnt.windows >= _PATIENCE
+        ):
+            family.warning_sent = True
             kind: EventKind = "exposures_alike" if family.curve else "curve_unknown"
             cause = (
                 "main and backup are exposed so alike that their ratio cannot show wear"
@@ -146,18 +156,18 @@ class Blocks:
             message = f"{cause}: readings pass uncorrected, with a wide interval"
             self._context.event(kind, time, main, message)
 
-    def _finalise(self, *, last: bool) -> list[Job]:
-        learnt, jobs = self._learnt, []
+    def _finalise(self, *, last: bool) -> list[SmoothingTask]:
+        learnt, tasks = self._learnt, []
         lag = 0 if last else _LAG if self._context.pass_ == "live" else _HINDSIGHT_LAG
         while self._context.publishes and len(rows := self.unfinal(learnt.rows)):
             count = min(BLOCK, int(np.count_nonzero(starts(rows["window"]))) - lag)
             if count < BLOCK and not last:
                 break
-            nodes = learnt.learner.nodes(self.corrector.observe(rows))
-            jobs.append(learnt.fuser.finalise(nodes, learnt.learner.kernel, count))
-            if len(nodes.windows) < 2 * BLOCK + lag and not last:
+            observations = learnt.hyperparameters.observations(self.corrector.correct(rows))
+            tasks.append(learnt.fuser.finalise(observations, learnt.hyperparameters.kernel, count))
+            if len(observations.windows) < 2 * BLOCK + lag and not last:
                 break
-        return jobs
+        return tasks
 
     def _note_gaps(self, windows: list[int]) -> None:
         context, most = self._context, self._context.instrument.fusion.max_gap

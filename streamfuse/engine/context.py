@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from streamfuse.config.instrument import Instrument
-from streamfuse.engine.roster import Roster
+from streamfuse.engine.sensor_index import SensorIndex
 from streamfuse.results import Event, EventKind, Results
 
 Timer = Callable[[Literal["refit"]], AbstractContextManager[object]]
@@ -16,18 +16,23 @@ Pass = Literal["live", "curves", "scales", "results"]
 
 
 class Context:
-    """Sensors are numbered by the roster."""
+    """Sensors are numbered by the sensor_index."""
 
     def __init__(
-        self, instrument: Instrument, unit: str, roster: Roster, timer: Timer, pass_: Pass
+        self,
+        instrument: Instrument,
+        unit: str,
+        sensor_index: SensorIndex,
+        timer: Timer,
+        pass_: Pass,
     ) -> None:
         self.instrument, self.unit, self.timer, self.pass_ = instrument, unit, timer, pass_
         self.window = instrument.window
-        self.members = roster.sensors
-        self.names = np.array([member.name for member in self.members])
-        self.groups = np.array(roster.groups())
-        self.partners = roster.partners()
-        place = {member.name: index for index, member in enumerate(self.members)}
+        self.sensors = sensor_index.sensors
+        self.names = np.array([sensor.name for sensor in self.sensors])
+        self.groups = np.array(sensor_index.groups())
+        self.partners = sensor_index.partners()
+        place = {sensor.name: index for index, sensor in enumerate(self.sensors)}
         self.configured = {place[sensor.name]: sensor for sensor in instrument.sensors}
         self.results = Results()
 
@@ -49,7 +54,7 @@ class Context:
     def event(self, kind: EventKind, time: int, sensor: int | None, message: str) -> None:
         """Tell the operator."""
         if self.learns or kind == "unit_failed":
-            name = "" if sensor is None else self.members[sensor].name
+            name = "" if sensor is None else self.sensors[sensor].name
             self.results.events.append(
                 Event(self.instrument.name, self.unit, time, kind, name, message)
             )
@@ -57,7 +62,7 @@ class Context:
     def ratio_step(self, time: int, sensor: int, other: int, step: float) -> None:
         """Tell the operator that a sensor's ratio to another has stepped."""
         message = (
-            f"the ratio of {self.members[sensor].name} to this sensor stepped by {step:+.3%}, "
+            f"the ratio of {self.sensors[sensor].name} to this sensor stepped by {step:+.3%}, "
             "which wear does not do: check both for damage or a change"
         )
         self.event("ratio_step", time, other, message)

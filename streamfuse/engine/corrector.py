@@ -10,13 +10,14 @@ from streamfuse.calibration.monotone import FitError
 from streamfuse.calibration.refit import Partner, refit
 from streamfuse.calibration.scales import levels_of
 from streamfuse.engine.context import Context
-from streamfuse.engine.report import report
+from streamfuse.engine.curve_rows import curve_rows
 from streamfuse.engine.state import Learnt
-from streamfuse.fusion.nodes import Observed
+from streamfuse.fusion.observations import SensorMeans
 from streamfuse.readings import Floats, Ints, Rows
 from streamfuse.results import Refit
 
-# With no curve, wear could be anything: the doubt grows to this share over this many windows.
+# With no curve, wear could be anything: its error grows to this share over this many windows.
+# The size is that of heavy wear, and the time a short life in windows that suit the sensor.
 _UNKNOWN, _UNKNOWN_AFTER = 0.2, 2_000
 
 
@@ -31,18 +32,18 @@ class Corrector:
         self._refresh()
 
     def factors(self, sensors: Ints, exposures: Floats) -> Floats:
-        """Gain times sensitivity: what each raw value is divided by."""
+        """Gain times sensitivity: what each raw value is divided by, in equation (1.3)."""
         logs: Floats = self._log_gains[sensors]
         for main, family in self._state.families.items():
             if family.curve:
                 logs += family.curve.at(exposures) * (self._context.groups[sensors] == main)
         return np.exp(logs)
 
-    def observe(self, rows: Rows) -> Observed:
-        """Summaries as the current calibration corrects them."""
+    def correct(self, rows: Rows) -> SensorMeans:
+        """Summaries as the current calibration corrects them, with the error of (10.1)."""
         factors = self.factors(rows["sensor"], rows["exposure"])
-        doubt = np.hypot(self._curve_doubt(rows), self._scale_stds[rows["sensor"]])
-        return Observed(rows, rows["mean"] / factors, factors**-2, doubt)
+        relative_std = np.hypot(self._curve_std(rows), self._scale_stds[rows["sensor"]])
+        return SensorMeans(rows, rows["mean"] / factors, factors**-2, relative_std)
 
     def aligned(self, sensors: Ints) -> Ints:
         """Where these sensors have a known scale, or else where they share the first one's."""
@@ -58,7 +59,7 @@ class Corrector:
         context, family = self._context, self._state.families[main]
         partners = []
         for sensor, history in family.histories.items():
-            twin = context.members[sensor].role == "backup"
+            twin = context.sensors[sensor].role == "backup"
             stated = context.log_gain(sensor)
             if stated is not None and not twin:
                 stated -= context.log_gain(main) or 0
@@ -81,75 +82,77 @@ class Corrector:
         new = [group for group in dict.fromkeys(groups.tolist()) if group not in scales.seen]
         scales.seen += new
         if len(scales.seen) > 1:
-            learner, observed = self._learnt.learner, self.observe(rows)
+            hyperparameters, sensor_means = self._learnt.hyperparameters, self.correct(rows)
             own = np.exp(np.array([scales.logs.get(group, 0) for group in groups.tolist()]))
-            variances = own**2 / learner.nodes(observed).weights
+            variances = own**2 / hyperparameters.observations(sensor_means).weights
             levels = levels_of(
-                rows["window"], groups, observed.means * own, variances, self._curve_doubt(rows)
+                rows["window"], groups, sensor_means.means * own, variances, self._curve_std(rows)
             )
-            drift = learner.swing / max(learner.mean**2 + learner.variance, 1e-200)
-            for one, other, step in scales.compare(levels, taken, drift, self._anchors()):
+            increment_variance = hyperparameters.process_variance / max(
+                hyperparameters.mean**2 + hyperparameters.variance, 1e-200
+            )
+            for one, other, step in scales.compare(
+                levels, taken, increment_variance, self._given_scales()
+            ):
                 if not {one, other} & context.partners.keys():  # a refit moves a family's level
                     context.ratio_step(time, one, other, step)
         return bool(new)
 
     def align(self, time: int) -> None:
         """Solve for the scales. If the group that sets the scale has changed, all else follows."""
-        scales, anchors = self._state.scales, self._anchors()
+        scales, given = self._state.scales, self._given_scales()
         former = [group for group, std in scales.stds.items() if not std]
         before = dict(scales.logs)
-        scales.solve(anchors)
+        scales.solve(given)
         self._refresh()
         if former and (change := before[former[0]] - scales.logs[former[0]]):
-            self._learnt.learner.rescale(np.exp(change))
+            self._learnt.hyperparameters.rescale(np.exp(change))
             self._learnt.fuser.rescale(np.exp(change))
             message = f"it now sets the scale: estimates change by {np.expm1(change):+.3%}"
             if self._context.pass_ == "live":
-                self._context.event("scale_changed", time, next(iter(anchors)), message)
+                self._context.event("scale_changed", time, next(iter(given)), message)
 
     def publish(self, time: int) -> None:
         """Make the current calibration a new version."""
         self._state.version += 1
         self._state.time = time
         if self._context.pass_ == "live":
-            self._context.results.curves += self.report()
+            self._context.results.curves += self.curve_rows()
 
-    def report(self) -> list[Refit]:
+    def curve_rows(self) -> list[Refit]:
         """The current version, as it is published."""
-        return report(self._context, self._learnt, np.exp(self._log_gains))
+        return curve_rows(self._context, self._learnt, np.exp(self._log_gains))
 
-    def _curve_doubt(self, rows: Rows) -> Floats:
+    def _curve_std(self, rows: Rows) -> Floats:
         """The standard error of each row's log correction, on its own group's scale."""
-        sensors, doubt = rows["sensor"], np.zeros(len(rows))
+        sensors, relative_std = rows["sensor"], np.zeros(len(rows))
         for sensor, main in enumerate(self._context.groups.tolist()):
             if (family := self._state.families.get(main)) is None:
                 continue
             own = sensors == sensor
             if family.curve:
-                doubt[own] = family.curve.std(rows["exposure"][own], family.row(sensor))
+                relative_std[own] = family.curve.std(rows["exposure"][own], family.row(sensor))
             else:
-                doubt[own] = self._unknown_wear(sensor)
-            if (
-                family.steps
-            ):  # either sensor may have caused a step, and the curve takes it for wear
-                doubt[own] = np.hypot(doubt[own], family.stepped(rows["window"][own]))
-        return doubt
+                relative_std[own] = self._unknown_wear(sensor)
+            if family.steps:  # either sensor may have stepped, and the curve takes it for wear
+                relative_std[own] = np.hypot(relative_std[own], family.stepped(rows["window"][own]))
+        return relative_std
 
     def _unknown_wear(self, sensor: int) -> float:
         """With no curve, any of the change seen so far may be wear, and more as time passes."""
-        learner = self._learnt.learner
-        if self._context.members[sensor].starting_exposure:
+        hyperparameters = self._learnt.hyperparameters
+        if self._context.sensors[sensor].starting_exposure:
             return _UNKNOWN
-        changed = 2 * learner.variance**0.5 / max(abs(learner.mean), 1e-200)
+        changed = 2 * hyperparameters.variance**0.5 / max(abs(hyperparameters.mean), 1e-200)
         return float(min(max(changed, _UNKNOWN * self._learnt.windows / _UNKNOWN_AFTER), _UNKNOWN))
 
-    def _anchors(self) -> dict[int, float]:
+    def _given_scales(self) -> dict[int, float]:
         """The groups whose log scale is given: the first main, stated ones, or else the first."""
         context, seen = self._context, self._state.scales.seen
         main = next(iter(context.partners), None)
-        anchors = {main: 0.0} if main is not None and main in seen else {}
-        anchors |= {group: log for group in seen if (log := context.log_gain(group)) is not None}
-        return anchors or {seen[0]: 0.0}
+        given = {main: 0.0} if main is not None and main in seen else {}
+        given |= {group: log for group in seen if (log := context.log_gain(group)) is not None}
+        return given or {seen[0]: 0.0}
 
     def _refresh(self) -> None:
         context, scales = self._context, self._state.scales

@@ -15,23 +15,24 @@ import numpy as np
 
 from streamfuse.calibration.scales import Scales
 from streamfuse.config.instrument import Instrument
-from streamfuse.engine import state as states
-from streamfuse.engine.agenda import Agenda, Previews
 from streamfuse.engine.context import Context, Pass, Timer
-from streamfuse.engine.outlet import Outlet
-from streamfuse.engine.roster import Roster
-from streamfuse.engine.state import Learnt, State
-from streamfuse.engine.unit import Unit
+from streamfuse.engine.pipeline import Pipeline
+from streamfuse.engine.publisher import Publisher
+from streamfuse.engine.scheduler import ProvisionalTasks, Scheduler
+from streamfuse.engine.sensor_index import SensorIndex
+from streamfuse.engine.state import PARTS, Learnt, State
 from streamfuse.errors import StateError
 from streamfuse.fusion.lattice import Posterior, Smoother
-from streamfuse.readings import READING, SECOND, Readings, Rows
+from streamfuse.readings import SECOND, Readings, Rows
 from streamfuse.results import Reason, Rejection, Results
+from streamfuse.state import codec
+from streamfuse.state.archive import Snapshot as Snapshot
 from streamfuse.windows.aligner import END
-from streamfuse.windows.gate import Origin
+from streamfuse.windows.watermark import Origin
 
 Describe = Callable[[int], Origin]  # a reading's position -> its origin and bytes
-Snapshot = dict[str, dict[str, bytes]]  # unit -> part -> bytes
 
+_SAMPLE = 9  # times from a push, whose median a few wild ones cannot move
 MAX_UNITS = 20_000  # in one process: about 3 GB
 
 
@@ -53,12 +54,12 @@ class Engine:
         """
         self.instrument, self._max_units = instrument, max_units
         self._timer: Timer = timer or (lambda _: nullcontext())
-        self._pass, self._roster = pass_, Roster.of(instrument)
+        self._pass, self._sensor_index = pass_, SensorIndex.of(instrument)
         # Only the chosen engine is imported: torch takes seconds to load.
         fusion = import_module(f"streamfuse.fusion.{instrument.fusion.engine}")
         self._smooth: Smoother = fusion.smooth
-        self._units: dict[str, Unit] = {}
-        self._agenda = Agenda()
+        self._units: dict[str, Pipeline] = {}
+        self._scheduler = Scheduler()
         self._reached: dict[str, int] = {}  # by source, the median time in its last push
         self._refused: list[Rejection] = []
         for name, parts in (snapshot or {}).items():
@@ -72,30 +73,30 @@ class Engine:
     @property
     def busy(self) -> bool:
         """Whether `advance` has more to do without new readings."""
-        return self._agenda.busy or bool(self._refused)
+        return self._scheduler.busy or bool(self._refused)
 
     def push(self, readings: Readings, source: str = "", describe: Describe | None = None) -> None:
         """Take the next readings of one ordered source, such as "TOPIC[PARTITION]".
 
         `describe` is called during this call only, for readings that may be rejected.
         """
-        origin = partial(_origin, source, describe, self._roster)
-        if sample := sorted(readings.rows["time"][:: len(readings) // 9 + 1].tolist()):
+        origin = partial(_origin, source, describe, self._sensor_index)
+        if sample := sorted(readings.rows["time"][:: len(readings) // _SAMPLE + 1].tolist()):
             self._reached[source] = sample[(len(sample) - 1) // 2]
         for name, rows in readings.by_unit():
             unit = self._units.get(name)
-            if name in self._agenda.failed or (not unit and len(self._units) >= self._max_units):
+            if name in self._scheduler.failed or (not unit and len(self._units) >= self._max_units):
                 self._refuse(name, rows, origin)
                 continue
-            unit = unit or self._add(name, State(Learnt(self._roster)))
-            if (roster := unit.state.learnt.roster) is self._roster:
+            unit = unit or self._add(name, State(Learnt(self._sensor_index)))
+            if (sensor_index := unit.state.learnt.sensor_index) is self._sensor_index:
                 unit.aligner.push(rows, source, origin)
             else:
                 rows = rows.copy()
                 rows["sensor"] = np.array(list(unit.context.configured))[rows["sensor"]]
-                unit.aligner.push(rows, source, partial(_origin, source, describe, roster))
+                unit.aligner.push(rows, source, partial(_origin, source, describe, sensor_index))
             unit.changed.add("open")
-            self._agenda.touch(name)
+            self._scheduler.touch(name)
 
     def advance(
         self, behind: Collection[str] = (), now: float | None = None, *, ordered: bool = False
@@ -110,7 +111,7 @@ class Engine:
         """
         known = self._reached if ordered else {}
         floors = {source: known.get(source, -END) for source in behind}
-        return self._fuse(*self._agenda.step(floors, now))
+        return self._fuse(*self._scheduler.step(floors, now))
 
     def finish(self) -> Iterator[Results]:
         """End of input: close and finalise every window. Snapshot before, not after."""
@@ -118,7 +119,7 @@ class Engine:
         for name, unit in self._units.items():
             done = False
             while not done:
-                done = self._agenda.guard(name, unit.finish) is not False
+                done = self._scheduler.guard(name, unit.finish) is not False
                 yield self._fuse([name], {}, last=done)
 
     def next_pass(self) -> "Engine | None":
@@ -132,7 +133,7 @@ class Engine:
         for name, calibration in calibrations.items():
             if pass_ == "scales":  # they were measured under the curves of their day
                 calibration.scales = Scales()
-            engine._add(name, State(Learnt(engine._roster, calibration)))
+            engine._add(name, State(Learnt(engine._sensor_index, calibration)))
         return engine
 
     def buffered(self) -> dict[str, int]:
@@ -157,7 +158,9 @@ class Engine:
     def curves(self) -> Results:
         """The current curve of each unit."""
         fitted = (unit for unit in self._units.values() if unit.state.learnt.calibration.version)
-        return Results(curves=[row for unit in fitted for row in unit.blocks.corrector.report()])
+        return Results(
+            curves=[row for unit in fitted for row in unit.blocks.corrector.curve_rows()]
+        )
 
     def snapshot(self, *, changed: bool = False) -> Snapshot:
         """The state, valid between any two calls. Each part is versioned and checksummed.
@@ -166,38 +169,41 @@ class Engine:
         A part has no size limit: "open" holds the readings of the open windows.
         """
         if not changed:
-            return {name: states.dump(u.state, states.PARTS) for name, u in self._units.items()}
+            return {name: codec.dump(u.state, PARTS) for name, u in self._units.items()}
         snapshot = {}
         for name, unit in self._units.items():
-            if unit.changed and name not in self._agenda.failed:
-                snapshot[name], unit.changed = states.dump(unit.state, sorted(unit.changed)), set()
+            if unit.changed and name not in self._scheduler.failed:
+                snapshot[name], unit.changed = codec.dump(unit.state, sorted(unit.changed)), set()
         return snapshot
 
-    def _add(self, name: str, state: State) -> Unit:
-        context = Context(self.instrument, name, state.learnt.roster, self._timer, self._pass)
-        unit = self._units[name] = Unit(context, state)
-        self._agenda.add(name, Outlet(unit))
+    def _add(self, name: str, state: State) -> Pipeline:
+        context = Context(self.instrument, name, state.learnt.sensor_index, self._timer, self._pass)
+        unit = self._units[name] = Pipeline(context, state)
+        self._scheduler.add(name, Publisher(unit))
         return unit
 
     def _restore(self, name: str, parts: Mapping[str, bytes]) -> None:
         try:
-            state = states.load(parts)
-            stored, merged = state.learnt.roster, state.learnt.roster.merged(self._roster)
+            state, migrated = codec.load(parts, State)
+            stored, merged = (
+                state.learnt.sensor_index,
+                state.learnt.sensor_index.merged(self._sensor_index),
+            )
         except StateError as error:
             which = f", unit {name!r}," if name else ""
             raise StateError(
                 f"the state of instrument {self.instrument.name!r}{which} {error}. To do without "
                 "this state, `streamfuse state import` another or `streamfuse state reset` it"
             ) from error
-        state.learnt.roster = self._roster if merged == self._roster else merged
+        state.learnt.sensor_index = self._sensor_index if merged == self._sensor_index else merged
         unit = self._add(name, state)
-        if merged == stored:
+        if merged == stored and not migrated:
             unit.changed.clear()
 
     def _refuse(self, name: str, rows: Rows, origin: Callable[[np.void], Origin]) -> None:
         reason: Reason = "limit"
         message = "this process holds as many units as it may: spread the fleet over more"
-        if name in self._agenda.failed:
+        if name in self._scheduler.failed:
             reason, message = "unit_failed", "its unit has failed: see the event of that kind"
         if self._pass in ("live", "curves"):
             self._refused += [
@@ -206,35 +212,37 @@ class Engine:
             ]
 
     def _waiting(self) -> Iterator[tuple[str, dict[str, int]]]:
-        for name in self._agenda.blocked:
+        for name in self._scheduler.blocked:
             aligner = self._units[name].aligner
-            if (blocker := aligner.blocker(self._agenda.behind)) is not None:
+            if (blocker := aligner.blocker(self._scheduler.behind)) is not None:
                 buffers = aligner.state.buffers.items()
-                yield blocker, {s: len(b) // READING.itemsize for s, b in buffers if s != blocker}
+                yield blocker, {s: len(b) for s, b in buffers if s != blocker}
 
-    def _fuse(self, names: list[str], previews: Previews, *, last: bool = False) -> Results:
+    def _fuse(self, names: list[str], previews: ProvisionalTasks, *, last: bool = False) -> Results:
         """Smooth every waiting lattice in one call, and gather the units' results."""
-        outlets = self._agenda.outlets
-        work = {name: outlets[name].lattices(previews.get(name)) for name in names}
+        publishers = self._scheduler.publishers
+        work = {name: publishers[name].lattices(previews.get(name)) for name in names}
         stacked: Iterator[Posterior] | None = None
         with suppress(ArithmeticError, RuntimeError, ValueError):  # then each tries alone, below
             stacked = iter(self._smooth([lattice for own in work.values() for lattice in own]))
 
         def publish(name: str, found: list[Posterior] | None) -> None:
             posteriors = self._smooth(work[name]) if found is None else found
-            outlets[name].publish(posteriors, previews.get(name), last=last)
+            publishers[name].publish(posteriors, previews.get(name), last=last)
 
         results, self._refused = Results(rejected=self._refused), []
         for name, own in work.items():
             found = None if stacked is None else [next(stacked) for _ in own]
-            self._agenda.guard(name, partial(publish, name, found))
+            self._scheduler.guard(name, partial(publish, name, found))
             results.extend(self._units[name].collect())
         return results
 
 
-def _origin(source: str, describe: Describe | None, roster: Roster, row: np.void) -> Origin:
+def _origin(
+    source: str, describe: Describe | None, sensor_index: SensorIndex, row: np.void
+) -> Origin:
     if describe:
         return describe(int(row["position"]))
-    sensor = roster.sensors[row["sensor"]].name
+    sensor = sensor_index.sensors[row["sensor"]].name
     reading = {"sensor": sensor, "time": row["time"] / SECOND, "value": row["value"]}
     return f"{source}@{row['position']}", json.dumps(reading).encode()

@@ -10,14 +10,14 @@ from streamfuse.readings import Floats, Ints
 
 
 @dataclass(frozen=True)
-class Job:
+class SmoothingTask:
     """A lattice to smooth, and which of its windows are wanted."""
 
     lattice: Lattice
     windows: Ints  # these four cover the lattice's first points: those that are wanted
     counts: Ints
-    doubt: Floats
-    unseen: Floats
+    relative_std: Floats
+    sampling_variance: Floats
     carried: bool  # the first point only carries the past: its own window is not wanted
 
 
@@ -27,8 +27,8 @@ class Estimates(NamedTuple):
     windows: Ints
     means: Floats
     variances: Floats  # without the correction's share
-    carry_over: Floats  # covariance with the window before, over that window's variance
-    doubt: Floats  # the correction's standard error, relative to the mean
+    regression: Floats  # covariance with the window before, over that window's variance
+    relative_std: Floats  # the correction's standard error, relative to the mean
     counts: Ints
 
     def after(self, count: int) -> "Estimates":
@@ -43,11 +43,16 @@ class Estimates(NamedTuple):
         return Estimates(*(np.concatenate(column) for column in zip(*parts, strict=True)))
 
 
-def estimate(job: Job, posterior: Posterior, max_gap: int) -> Estimates:
+def estimate(task: SmoothingTask, posterior: Posterior, max_gap: int) -> Estimates:
     """The wanted windows, and those in gaps of up to `max_gap` windows between them."""
-    count, lattice = len(job.windows), job.lattice
+    count, lattice = len(task.windows), task.lattice
     means, variances, links = (column[:count] for column in posterior)
-    windows, counts, doubt, unseen = job.windows, job.counts, job.doubt, job.unseen
+    windows, counts, relative_std, sampling_variance = (
+        task.windows,
+        task.counts,
+        task.relative_std,
+        task.sampling_variance,
+    )
     links = links[: count - 1]
     if windows[-1] - windows[0] >= count:
         spans = np.diff(windows)
@@ -61,18 +66,22 @@ def estimate(job: Job, posterior: Posterior, max_gap: int) -> Estimates:
         variances = np.concatenate((variances[:1], between.covariance(share, share)))
         links = between.covariance(np.maximum(share - 1 / filled[left], 0), share)
         windows = np.concatenate((windows[:1], windows[left + 1] - short))
-        doubt = np.interp(windows - windows[0], job.windows - windows[0], doubt)
+        relative_std = np.interp(windows - windows[0], task.windows - windows[0], relative_std)
         counts = np.concatenate((counts[:1], counts[left + 1] * on))
-        unseen = np.concatenate((unseen[:1], unseen[left + 1] * on))
-    variances = np.maximum(variances, 1e-30) + unseen / lattice.scale**2
-    carry_over = np.concatenate(([0], links / variances[:-1]))
+        sampling_variance = np.concatenate(
+            (sampling_variance[:1], sampling_variance[left + 1] * on)
+        )
+    variances = np.maximum(variances, 1e-30) + sampling_variance / lattice.scale**2
+    regression = np.concatenate(([0], links / variances[:-1]))
     means, variances = lattice.mean + lattice.scale * means, lattice.scale**2 * variances
-    return Estimates(windows, means, variances, carry_over, doubt, counts).after(job.carried)
+    return Estimates(windows, means, variances, regression, relative_std, counts).after(
+        task.carried
+    )
 
 
 class _Between:
     """The posterior between neighbouring points: their weighted mean, plus an Ornstein-Uhlenbeck
-    bridge. Places are given as shares of the way from the left point to the right."""
+    bridge, equation (8.6). Places are shares of the way from the left point to the right."""
 
     def __init__(self, posterior: Posterior, left: Ints, steps: Floats) -> None:
         self._posterior, self._left, self._steps = posterior, left, steps

@@ -1,4 +1,7 @@
-"""The exact smoother: a Kalman filter in information form, run in both directions."""
+"""The exact smoother: a Kalman filter in information form, run in both directions.
+
+It finds the maximum of the ELBO, equation (8.4), directly.
+"""
 
 from collections.abc import Sequence
 
@@ -14,10 +17,10 @@ def smooth(lattices: Sequence[Lattice]) -> list[Posterior]:
 
 
 def _smooth(lattice: Lattice) -> Posterior:
-    pulls = lattice.precisions * lattice.values
+    information_vector = lattice.precisions * lattice.values
     information = lattice.precisions + 1
     if not len(lattice.steps):
-        return Posterior(pulls / information, 1 / information, lattice.steps)
+        return Posterior(information_vector / information, 1 / information, lattice.steps)
     keep = np.exp(-lattice.steps)
     coupling = keep / np.expm1(-2 * lattice.steps)
     information[1:] -= keep * coupling
@@ -26,4 +29,6 @@ def _smooth(lattice: Lattice) -> Posterior:
     forward, gains, _ = dpttrf(information, coupling)
     backward = dpttrf(information[::-1], coupling[::-1])[0][::-1]
     variances = 1 / (forward + backward - information)
-    return Posterior(dpttrs(forward, gains, pulls)[0], variances, -gains * variances[1:])
+    return Posterior(
+        dpttrs(forward, gains, information_vector)[0], variances, -gains * variances[1:]
+    )

@@ -14,9 +14,9 @@ import numpy as np
 from streamfuse.readings import Floats, Ints
 
 _LONGEST = 1e7  # lengthscale, in windows: longer ones cost digits and change nothing
-_SHORTEST = 2.0
+_SHORTEST = 2.0  # lengthscale: with a shorter one, gaps would fall back to the mean at once
 _SHARPEST = 1e11  # precision of a point over the prior's, likewise
-LEAP = 20.0  # a squared step, in variances, past which the signal has jumped
+JUMP = 20.0  # a squared step, in variances, past which the signal has jumped
 
 
 class Kernel(NamedTuple):
@@ -24,7 +24,7 @@ class Kernel(NamedTuple):
 
     mean: float
     variance: float
-    drift: float  # the variance of the signal's step over one window
+    increment_variance: float  # the variance of the signal's step over one window
 
 
 @dataclass(frozen=True)
@@ -38,20 +38,22 @@ class Lattice:
     scale: float
 
     def fold(self, first: int, last: int) -> "Lattice":
-        """The points `first` to `last`, with all the others' evidence in the two ends."""
+        """The points `first` to `last`, with all the others' evidence in the two ends: (8.5)."""
         kept = slice(first, last + 1)
         precisions, values = self.precisions[kept].copy(), self.values[kept].copy()
         for end, outer, steps in (
             (0, slice(0, first), self.steps[:first]),
             (-1, slice(None, last, -1), self.steps[last:][::-1]),
         ):
-            precision = pull = 0.0
+            precision = information_vector = 0.0
             points = self.precisions[outer].tolist(), self.values[outer].tolist()
             for own, value, keep in zip(*points, np.exp(-steps).tolist(), strict=True):
-                precision, pull = precision + own, pull + own * value
+                precision, information_vector = precision + own, information_vector + own * value
                 share = keep / (1 + precision * (1 - keep * keep))
-                precision, pull = precision * share * keep, pull * share
-            values[end] = (precisions[end] * values[end] + pull) / (precisions[end] + precision)
+                precision, information_vector = precision * share * keep, information_vector * share
+            values[end] = (precisions[end] * values[end] + information_vector) / (
+                precisions[end] + precision
+            )
             precisions[end] += precision
         return Lattice(self.steps[first:last], values, precisions, self.mean, self.scale)
 
@@ -67,15 +69,22 @@ class Posterior(NamedTuple):
 Smoother = Callable[[Sequence[Lattice]], list[Posterior]]
 
 
-def lay(windows: Ints, means: Floats, variances: Floats, kernel: Kernel) -> tuple[Lattice, Floats]:
+def lattice_of(
+    windows: Ints, means: Floats, variances: Floats, kernel: Kernel
+) -> tuple[Lattice, Floats]:
     """The lattice of some window means, and its steps as they would be without jumps.
 
-    Time is stretched across a jump that the kernel cannot explain, so that it is not smeared.
+    Equations (8.2) and (8.3): a jump that the kernel cannot explain gets a longer step, so that
+    it is not smeared.
     """
     centred = means - kernel.mean
-    variance = max(kernel.variance, float(np.square(centred).max()), kernel.drift * _SHORTEST / 2)
-    plain = (windows[1:] - windows[:-1]) * max(kernel.drift / (2 * variance), 1 / _LONGEST)
+    variance = max(
+        kernel.variance, float(np.square(centred).max()), kernel.increment_variance * _SHORTEST / 2
+    )
+    plain = (windows[1:] - windows[:-1]) * max(
+        kernel.increment_variance / (2 * variance), 1 / _LONGEST
+    )
     values, noise = centred / variance**0.5, np.maximum(variances / variance, 1 / _SHARPEST)
     moves = np.square(values[1:] - values[:-1])
-    steps = np.where(moves > LEAP * (2 * plain + noise[1:] + noise[:-1]), moves / 2, plain)
+    steps = np.where(moves > JUMP * (2 * plain + noise[1:] + noise[:-1]), moves / 2, plain)
     return Lattice(steps, values, 1 / noise, kernel.mean, variance**0.5), np.asarray(plain)

@@ -1,7 +1,8 @@
 """The sparse variational Gaussian process, on GPyTorch.
 
 Each lattice is one minibatch of window means, and gets one natural-gradient step of size 1. With
-a Gaussian likelihood that step lands on the optimum of the ELBO. Lattices do not depend on each
+a Gaussian likelihood that step lands on the optimum of the ELBO, equation (8.4).
+Lattices do not depend on each
 other's posteriors, so those of a backlog or a fleet are stacked along the batch dimension.
 """
 
@@ -18,6 +19,7 @@ with warnings.catch_warnings():
     import gpytorch
 
 _STACK = 128  # lattices in one call: more would leave the cache, and gain nothing
+_PADDING = 8  # sizes are multiples of this, so that most lattices share a stack
 _UNSEEN = 1e-30  # the precision of a point that only pads a lattice
 _FARTHEST = 40.0  # lengthscales, at which correlation is below rounding
 
@@ -64,7 +66,7 @@ def smooth(lattices: Sequence[Lattice]) -> list[Posterior]:
 
 def _padded(size: int) -> int:
     """A size that depends on the lattice alone, so that its company cannot change its rounding."""
-    return 2 if size <= 2 else -(-size // 8) * 8
+    return 2 if size <= 2 else -(-size // _PADDING) * _PADDING
 
 
 def _update(lattices: list[Lattice], size: int) -> list[Posterior]:

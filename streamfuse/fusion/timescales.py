@@ -1,4 +1,4 @@
-"""The coarser views: a sparser lattice, each point of which is the signal's mean over a stretch.
+"""The coarser views: a sparser lattice, each point of which is the signal's mean over a span.
 
 Its posterior follows exactly from the finest one, which is a Markov chain. So the views agree
 with each other, and a coarse window is final as soon as its last fine window is.
@@ -10,7 +10,7 @@ import numpy as np
 from streamfuse.fusion.estimates import Estimates
 
 
-class Coarse(msgspec.Struct):
+class CoarseWindow(msgspec.Struct):
     """The sums over the fine windows so far of one coarse window."""
 
     window: int = 0
@@ -18,35 +18,43 @@ class Coarse(msgspec.Struct):
     total: float = 0.0
     variance: float = 0.0  # of the total
     shared: float = 0.0  # the total's covariance with the last fine window
-    doubt: float = 0.0
+    relative_std: float = 0.0
     count: int = 0
 
     def add(self, fine: Estimates, width: int, *, final: bool = False) -> Estimates | None:
-        """The coarse windows, `width` fine ones each, that these estimates complete."""
-        done: list[tuple[float, ...]] = []
-        for window, mean, variance, carry_over, doubt, count in zip(
-            *(column.tolist() for column in fine), strict=True
+        """The coarse windows, `width` fine ones each, that these estimates complete: (8.7)."""
+        done: list[Estimates] = []
+        columns = fine.windows, fine.means, fine.variances, fine.regression
+        for row, (window, mean, variance, regression) in enumerate(
+            zip(*(column.tolist() for column in columns), strict=True)
         ):
             if window // width != self.window:
                 done += self._close()
                 self.window = window // width
-            inherited = self.shared * carry_over
+            inherited = self.shared * regression
             self.variance += variance + 2 * inherited
             self.shared = variance + inherited
             self.filled += 1
             self.total += mean
-            self.doubt += doubt
-            self.count += count
+            self.relative_std += fine.relative_std.item(row)
+            self.count += fine.counts.item(row)
             if (window + 1) % width == 0:
                 done += self._close()
         if final:
             done += self._close()
-        return Estimates(*map(np.array, zip(*done, strict=True))) if done else None
+        return Estimates.join(done) if done else None
 
-    def _close(self) -> list[tuple[float, ...]]:
-        if not (n := self.filled):
+    def _close(self) -> list[Estimates]:
+        if not (filled := self.filled):
             return []
-        row = (self.window, self.total / n, self.variance / n**2, 0.0, self.doubt / n, self.count)
+        closed = Estimates(
+            windows=np.array([self.window]),
+            means=np.array([self.total / filled]),
+            variances=np.array([self.variance / filled**2]),
+            regression=np.zeros(1),
+            relative_std=np.array([self.relative_std / filled]),
+            counts=np.array([self.count]),
+        )
         self.filled = self.count = 0
-        self.total = self.variance = self.shared = self.doubt = 0.0
-        return [row]
+        self.total = self.variance = self.shared = self.relative_std = 0.0
+        return [closed]

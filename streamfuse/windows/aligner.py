@@ -10,16 +10,17 @@ from collections.abc import Callable, Mapping
 import msgspec
 import numpy as np
 
-from streamfuse.arrays import join, starts
-from streamfuse.readings import READING, Rows
+from streamfuse.arrays import RowBuffer, join, starts
+from streamfuse.readings import READING, Rows, new_readings
 from streamfuse.results import Reason
-from streamfuse.windows.gate import MAX_PER_WINDOW, Gate, Origin, Timing, Verdicts
-from streamfuse.windows.redelivery import Memory
+from streamfuse.windows.duplicates import Fingerprints
+from streamfuse.windows.watermark import MAX_PER_WINDOW, Admitted, Origin, Timing, Watermark
 
 Behind = Mapping[str, int]  # sources with unread messages, and a time that each is known to be past
 LATE = -1  # the position of a stream row that stands in for a late reading's exposure
 _MAX_LATE = 1_000  # late readings that count for exposure, of those that come in one window
 _MAX_SPAN = 100_000  # windows in one release: gaps become rows, and those take memory
+_LAST_JUMP = 1_000  # windows that a record may skip just before its end, however short it is
 _PAGES = 8  # of redelivery memory, shared by a unit's sensors: 1 kB each
 END = 2**62  # later than any reading
 
@@ -51,8 +52,8 @@ class _Late(msgspec.Struct, order=True):
 class OpenWindows(msgspec.Struct):
     """Readings whose windows have not closed."""
 
-    gates: dict[str, Gate] = {}
-    buffers: dict[str, bytearray] = {}  # READING rows by source, as bytes for cheap appends
+    watermarks: dict[str, Watermark] = {}
+    buffers: dict[str, RowBuffer] = {}  # of READING, by source
     late: list[_Late] = []
     discards: Discards = msgspec.field(default_factory=Discards)
     closed: int = -END  # the stream is complete before this time
@@ -62,26 +63,37 @@ class Aligner:
     """Turns pushes from any number of sources into releases of closed windows."""
 
     def __init__(
-        self, state: OpenWindows, memories: list[Memory], window: int, grace: int, max_gap: int
+        self,
+        state: OpenWindows,
+        fingerprints: list[Fingerprints],
+        window: int,
+        grace: int,
+        max_gap: int,
     ) -> None:
-        self.state, self._memories = state, memories
+        self.state, self._fingerprints = state, fingerprints
         self._window, self._grace, self._max_gap = window, grace, max_gap
-        self._pages = max(1, _PAGES // len(memories))
+        self._pages = max(1, _PAGES // len(fingerprints))
         self.more = False  # whether the last release stopped short, to bound its size
 
     def push(self, rows: Rows, source: str, origin: Callable[[np.void], Origin]) -> None:
         """Take a source's next readings."""
-        gate = self.state.gates.get(source) or self.state.gates.setdefault(source, Gate())
-        self._file(source, gate.admit(rows, origin, self._timing()))
+        watermark = self.state.watermarks.get(source) or self.state.watermarks.setdefault(
+            source, Watermark()
+        )
+        self._file(source, watermark.admit(rows, origin, self._timing()))
 
     def clock(self) -> int | None:
         """The latest time that any source has reached."""
-        clocks = [gate.clock for gate in self.state.gates.values() if gate.clock is not None]
+        clocks = [
+            watermark.clock
+            for watermark in self.state.watermarks.values()
+            if watermark.clock is not None
+        ]
         return max(clocks, default=None)
 
     def size(self) -> int:
         """How many readings wait for their windows to close."""
-        return sum(map(len, self.state.buffers.values())) // READING.itemsize
+        return sum(map(len, self.state.buffers.values()))
 
     def blocker(self, behind: Behind) -> str | None:
         """The source that holds the watermark back, if one does."""
@@ -109,23 +121,23 @@ class Aligner:
         if clock is None or began is None:
             self._overtake(END)
         else:  # nothing can corroborate a last jump: trust one that the record's length allows
-            self._overtake(clock + max(clock - began, 1_000 * self._window))
-        for gate in self.state.gates.values():
+            self._overtake(clock + max(clock - began, _LAST_JUMP * self._window))
+        for watermark in self.state.watermarks.values():
             self.state.discards.refused += [
-                ("wild_time", _WHY["wild_time"], o) for o in gate.origins
+                ("wild_time", _WHY["wild_time"], o) for o in watermark.origins
             ]
-            gate.quarantine, gate.origins = gate.quarantine[:0], []
+            watermark.quarantine, watermark.origins = watermark.quarantine[:0], []
         return self._close(END)
 
     def peek(self) -> Rows:
         """The readings of the open windows, in order, leaving them in place."""
-        parts = [np.frombuffer(bytes(buffer), READING) for buffer in self.state.buffers.values()]
+        parts = [buffer.rows().copy() for buffer in self.state.buffers.values()]
         if self.clock() is None:
-            parts = [gate.quarantine[:1] for gate in self.state.gates.values()]
+            parts = [watermark.quarantine[:1] for watermark in self.state.watermarks.values()]
         return _in_order(join(np.empty(0, READING), *parts))
 
     def _frontier(self, behind: Behind) -> int:
-        clocks = map(self._clock_of, self.state.gates)
+        clocks = map(self._clock_of, self.state.watermarks)
         return min([max(clocks, default=-END), *(time for time, _ in self._reached(behind))])
 
     def _reached(self, behind: Behind) -> list[tuple[int, str]]:
@@ -138,42 +150,47 @@ class Aligner:
         return Timing(self._window, self._grace, self.state.closed)
 
     def _clock_of(self, source: str) -> int:
-        gate = self.state.gates.get(source)
-        return -END if gate is None or gate.clock is None else gate.clock
+        watermark = self.state.watermarks.get(source)
+        return -END if watermark is None or watermark.clock is None else watermark.clock
 
     def _overtake(self, frontier: int) -> None:
-        for source, gate in self.state.gates.items():
-            if gate.origins:
-                self._file(source, gate.overtaken(frontier, self._timing()))
+        for source, watermark in self.state.watermarks.items():
+            if watermark.origins:
+                self._file(source, watermark.overtaken(frontier, self._timing()))
 
-    def _file(self, source: str, verdicts: Verdicts) -> None:
-        buffer = self.state.buffers.setdefault(source, bytearray())
-        for rows in verdicts.on_time:
-            buffer += rows.tobytes()
-        for reason, origin in verdicts.refused:
+    def _file(self, source: str, admitted: Admitted) -> None:
+        if source not in self.state.buffers:
+            self.state.buffers[source] = RowBuffer(np.empty(0, READING))
+        for rows in admitted.on_time:
+            self.state.buffers[source].append(rows)
+        for reason, origin in admitted.refused:
             self.state.discards.refused.append((reason, _WHY[reason], origin))
-        if not verdicts.late:
+        if not admitted.late:
             return
         kept = Counter(late.place // self._window for late in self.state.late)
-        for row, place, origin in verdicts.late:
+        for row, place, origin in admitted.late:
             kept[place // self._window] += 1
-            late = _Late(place, int(row["sensor"]), int(row["time"]), float(row["value"]), origin)
+            late = _Late(
+                place=place,
+                sensor=int(row["sensor"]),
+                time=int(row["time"]),
+                value=float(row["value"]),
+                origin=origin,
+            )
             if kept[place // self._window] <= _MAX_LATE:
                 self.state.late.append(late)
             else:
                 self.state.discards.refused.append(("late", _WHY["late"], origin))
 
     def _close(self, closed: int) -> Rows:
-        buffers = {
-            source: np.frombuffer(buffer, READING) for source, buffer in self.state.buffers.items()
-        }
+        buffers = {source: buffer.rows() for source, buffer in self.state.buffers.items()}
         due = [rows.compress(rows["time"] < closed) for rows in buffers.values()]
         stream = _in_order(join(np.empty(0, READING), *due))
         if (cut := self._bound(stream)) < len(stream):
             closed, self.more = int(stream["time"][cut]) // self._window * self._window, True
             stream = stream[:cut]
         for source, rows in buffers.items():
-            self.state.buffers[source] = bytearray(rows.compress(rows["time"] >= closed).data)
+            self.state.buffers[source] = RowBuffer(rows.compress(rows["time"] >= closed))
         self.state.closed = closed
         return self._with_late(self._distinct(stream), closed)
 
@@ -199,19 +216,26 @@ class Aligner:
         for late in due:
             stop = int(stream["time"].searchsorted(late.place, "right"))
             parts.append(self._remember(stream[start:stop]))
-            start, memory = stop, self._memories[late.sensor]
+            start, memory = stop, self._fingerprints[late.sensor]
             if memory.covers(late.time) and memory.holds(late.time, late.value):
                 self.state.discards.duplicates += 1
                 continue
             self.state.discards.refused.append(("late", _WHY["late"], late.origin))
             if memory.covers(late.time):
-                row = (late.place, late.value, np.nan, LATE, 0, late.sensor, True)
-                parts.append(rows := np.array([row], READING))
+                rows = new_readings(
+                    1,
+                    time=late.place,
+                    value=late.value,
+                    position=LATE,
+                    sensor=late.sensor,
+                    bad=True,
+                )
+                parts.append(rows)
                 memory.add(np.array([late.time]), rows["value"], rows["time"], self._pages)
         return join(*parts, self._remember(stream[start:]))
 
     def _remember(self, rows: Rows) -> Rows:
-        for sensor, memory in enumerate(self._memories):
+        for sensor, memory in enumerate(self._fingerprints):
             if len(times := rows["time"][own := rows["sensor"] == sensor]):
                 memory.add(times, rows["value"][own], times, self._pages)
         return rows

@@ -16,8 +16,11 @@ SUMMARY = np.dtype(
         ("mean", "<f8"),
         ("exposure", "<f8"),  # the mean exposure
         ("scatter", "<f8"),  # the sum of squares about the mean
-        ("jitter", "<f8"),  # estimates the noise variance times (count - 3), whatever the signal
-        ("patchiness", "<f8"),  # the mean's error variance, were the signal a unit random walk
+        (
+            "noise_squares",
+            "<f8",
+        ),  # estimates the noise variance times (count - 3), whatever the signal
+        ("sampling_error", "<f8"),  # the mean's error variance, were the signal a unit random walk
         ("count", "<i4"),
         ("sensor", "<i4"),
     ]
@@ -33,7 +36,7 @@ class Series(NamedTuple):
 
 
 def summarise(series: dict[int, Series], window: int) -> Rows:
-    """One SUMMARY row for each window and sensor, in that order."""
+    """One SUMMARY row for each window and sensor, in that order: equations (2.1) to (2.3)."""
     if not series:
         return np.empty(0, SUMMARY)
     time, value, exposure = (
@@ -53,9 +56,9 @@ def summarise(series: dict[int, Series], window: int) -> Rows:
     # Successive steps share one reading's noise, but no part of a random walk; a trend cancels.
     steps = value[1:] - value[:-1]
     products = steps[:-2] * (steps[2:] - steps[1:-1]) * (row[3:] == row[:-3])
-    rows["jitter"] = np.bincount(row[3:], products, len(first))
+    rows["noise_squares"] = np.bincount(row[3:], products, len(first))
     # The Cramer-von Mises distance of the readings' times from an even spread.
     even = (np.arange(len(row)) - first[row] + 0.5) / count[row]
     uneven = np.bincount(row, np.square(offset / window - even))
-    rows["patchiness"] = (uneven + 1 / (12 * count)) / count
+    rows["sampling_error"] = (uneven + 1 / (12 * count)) / count
     return rows.take(np.lexsort((rows["sensor"], rows["window"])))

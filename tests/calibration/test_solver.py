@@ -8,8 +8,9 @@ import osqp
 import pytest
 from scipy import sparse
 
-from streamfuse.calibration import basis
-from streamfuse.calibration.basis import COARSE, GRID
+from streamfuse.calibration import priors as priors
+from streamfuse.calibration.bins import BIN
+from streamfuse.calibration.grid import GRID, KNOTS, PAIRED, interpolation
 from streamfuse.calibration.monotone import Monotone
 from streamfuse.calibration.refit import Partner, refit
 from streamfuse.config.instrument import Degradation
@@ -19,8 +20,10 @@ from tests.bench import Bench, Driver, decay
 def bins_of(curve, span=10_000, noise=1e-3, count=200, seed=0):
     main = np.linspace(span / count, span, count)
     errors = np.random.default_rng(seed).normal(0, noise, count)
-    columns = np.full(count, noise**-2), curve(main) + errors, curve(main / 5), main, main / 5
-    return np.column_stack(columns)
+    bins = np.zeros(count, BIN)
+    bins["weight"], bins["main"], bins["partner"] = noise**-2, curve(main) + errors, curve(main / 5)
+    bins["main_exposure"], bins["partner_exposure"] = main, main / 5
+    return bins
 
 
 def fitted(bins, previous=None, **settings):
@@ -33,14 +36,14 @@ def test_osqp_agrees_with_an_interior_point_solver(loss, shape):
     shares = np.linspace(0, 1, 150)
     wavy = -loss * (shares + 0.2 * np.sin(12 * shares))  # rises in places, so constraints bind
     target = wavy + np.random.default_rng(0).normal(0, loss / 50, 150)
-    precision, design = np.full(150, (loss / 50) ** -2), basis.interpolation(shares)
+    precision, design = np.full(150, (loss / 50) ** -2), interpolation(shares)
     features = (
-        basis.features(0) @ basis.shapes(False)[-2] if shape == "smooth" else basis.ramps(-GRID)
+        priors.features(0) @ priors.shapes(False)[-2] if shape == "smooth" else priors.ramps(-GRID)
     )
     found = Monotone(loss * features, design, precision, rise=0).fit(target)
 
     seen = design @ features * 50  # the same problem, in units of the loss
-    falls = sparse.csc_matrix(np.diff(features[COARSE], axis=0) / np.diff(GRID[COARSE])[:, None])
+    falls = sparse.csc_matrix(np.diff(features[KNOTS], axis=0) / np.diff(GRID[KNOTS])[:, None])
     options = clarabel.DefaultSettings()
     options.verbose = False
     options.tol_gap_abs = options.tol_gap_rel = options.tol_feas = 1e-12
@@ -53,8 +56,8 @@ def test_osqp_agrees_with_an_interior_point_solver(loss, shape):
         options,
     ).solve()
     expected = features @ np.array(weights.x)
-    assert (np.abs(np.diff(expected[COARSE])) < 1e-7).any()
-    np.testing.assert_allclose(found[COARSE] / loss, expected[COARSE], atol=2e-4)  # 1% of the noise
+    assert (np.abs(np.diff(expected[KNOTS])) < 1e-7).any()
+    np.testing.assert_allclose(found[KNOTS] / loss, expected[KNOTS], atol=2e-4)  # 1% of the noise
 
 
 @pytest.mark.parametrize("model", ["smooth_monotonic", "isotonic"])
@@ -64,12 +67,12 @@ def test_a_warm_start_saves_iterations_and_gives_the_cold_answer(model, emptied)
     for seed in range(4):
         bins = bins_of(decay(0.3, 3_000), seed=seed)
         if emptied:
-            bins[80:120, 0] = 0
+            bins["weight"][80:120] = 0
         earlier = fitted(bins[:-8], model=model)
         fresh, resumed = fitted(bins, model=model), fitted(bins, earlier, model=model)
         cold, warm = cold + fresh.iterations, warm + resumed.iterations
-        error = np.abs(fresh.table - resumed.table)[COARSE].max()
-        assert error < 0.02 * fresh.stds[0, basis.PAIRED]
+        error = np.abs(fresh.table - resumed.table)[KNOTS].max()
+        assert error < 0.02 * fresh.stds[0, PAIRED]
     assert warm < 0.8 * cold
 
 

@@ -12,7 +12,7 @@ def check(bench, config=None, curve=0.002, fused=0.04):
     assert bench.curve_error(after) < curve
     for outcome in (live, after):
         assert bench.fused_error(outcome) < fused
-        assert bench.coverage(outcome) > 0.8  # one record's windows share its curve's error
+        assert bench.coverage(outcome) > 0.9
     return after
 
 
@@ -109,8 +109,8 @@ def test_sensors_that_were_already_worn_are_brought_back_to_new():
     worn = [PAIR[0] | {"starting_exposure": 4_000}, PAIR[1] | {"starting_exposure": 800}]
     after = bench.run(instrument(worn), hindsight=True)
     assert bench.curve_error(after) < min(0.005, bench.curve_error(bench.run(hindsight=True)) / 10)
-    assert bench.coverage(after) > 0.85
-    assert bench.coverage(bench.run(instrument(worn))) > 0.85
+    assert bench.coverage(after) > 0.9
+    assert bench.coverage(bench.run(instrument(worn))) > 0.9
 
 
 def test_a_main_with_no_backup_is_measured_against_an_independent_sensor():

@@ -78,8 +78,8 @@ def test_a_flipped_byte_anywhere_is_noticed():
 
 def test_a_newer_format_and_a_missing_part_are_named():
     parts = snapshot()[""]
-    with pytest.raises(StateError, match="unit 'x', has the newer format 2"):
-        Engine(instrument(), {"x": parts | {"open": b"SFUS\0\2" + parts["open"][6:]}})
+    with pytest.raises(StateError, match="unit 'x', has the newer format 9"):
+        Engine(instrument(), {"x": parts | {"open": b"SFUS\0\x09" + parts["open"][6:]}})
     with pytest.raises(StateError, match="'learnt' is missing"):
         Engine(instrument(), {"": {part: parts[part] for part in ("open", "recent")}})
 

@@ -49,8 +49,8 @@ def test_the_kernel_is_learnt_so_intervals_are_honest_at_every_timescale(fusion,
     outcome = bench.sensor(0.8, noise=0.2).run(
         instrument(independents("a"), fusion=fusion | {"timescales": ["1h"]})
     )
-    assert 0.88 < bench.coverage(outcome) < 0.995
-    assert 0.88 < bench.coverage(outcome, width=60) < 0.995
+    assert 0.92 < bench.coverage(outcome) < 0.995
+    assert 0.92 < bench.coverage(outcome, width=60) < 0.995
     assert bench.fused_error(outcome) < (0.02 if step < 0.001 else 0.1)
 
 

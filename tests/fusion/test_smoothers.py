@@ -5,11 +5,11 @@ from importlib import import_module
 import numpy as np
 import pytest
 
-from streamfuse.fusion.estimates import Job, estimate
+from streamfuse.fusion.estimates import SmoothingTask, estimate
 from streamfuse.fusion.fuser import Fuser
 from streamfuse.fusion.lattice import Kernel, Lattice
-from streamfuse.fusion.nodes import Nodes
-from streamfuse.fusion.timescales import Coarse
+from streamfuse.fusion.observations import Observations
+from streamfuse.fusion.timescales import CoarseWindow
 
 LENGTH = 40.0  # windows
 
@@ -19,7 +19,7 @@ def smooth(request):
     return import_module(f"streamfuse.fusion.{request.param}").smooth
 
 
-def observations(count, seed=0):
+def sample(count, seed=0):
     random = np.random.default_rng(seed)
     windows = np.cumsum(random.choice([1, 1, 1, 2, 9, 70], count))
     return windows, 0.8 * np.sin(windows / 50), 10 ** random.uniform(-6, 0, count)
@@ -38,7 +38,7 @@ def lattice_of(windows, values, noise):
 
 
 def test_lattices_of_any_size_get_the_exact_posterior(smooth):
-    data = [observations(count, count) for count in (1, 2, 3, 17, 24, 24)]
+    data = [sample(count, count) for count in (1, 2, 3, 17, 24, 24)]
     for each, found in zip(data, smooth([lattice_of(*each) for each in data]), strict=True):
         mean, covariance = exact(*each, each[0])
         np.testing.assert_allclose(found.means, mean, atol=1e-9)
@@ -47,21 +47,23 @@ def test_lattices_of_any_size_get_the_exact_posterior(smooth):
 
 
 def test_folding_the_ends_loses_nothing(smooth):
-    lattice = lattice_of(*observations(24))
+    lattice = lattice_of(*sample(24))
     whole, part = smooth([lattice, lattice.fold(6, 13)])
     np.testing.assert_allclose(part.means, whole.means[6:14], atol=1e-10)
     np.testing.assert_allclose(part.variances, whole.variances[6:14], rtol=1e-9)
 
 
 def test_gaps_and_coarser_views_are_exact(smooth):
-    windows, *_ = data = observations(20)
-    job = Job(lattice_of(*data), windows, np.ones(20, int), np.zeros(20), np.zeros(20), False)
-    fine = estimate(job, smooth([job.lattice])[0], max_gap=100)
+    windows, *_ = data = sample(20)
+    task = SmoothingTask(
+        lattice_of(*data), windows, np.ones(20, int), np.zeros(20), np.zeros(20), False
+    )
+    fine = estimate(task, smooth([task.lattice])[0], max_gap=100)
     mean, covariance = exact(*data, np.arange(windows[0], windows[-1] + 1))
     np.testing.assert_allclose(fine.means, mean, atol=1e-9)
     np.testing.assert_allclose(fine.variances, covariance.diagonal(), rtol=1e-7)
 
-    coarse = Coarse().add(fine, 12, final=True)
+    coarse = CoarseWindow().add(fine, 12, final=True)
     average = (fine.windows // 12 == coarse.windows[:, None]).astype(float)
     average /= average.sum(1, keepdims=True)
     np.testing.assert_allclose(coarse.means, average @ mean, atol=1e-9)
@@ -71,15 +73,15 @@ def test_gaps_and_coarser_views_are_exact(smooth):
 
 
 def test_sliding_carries_the_whole_past_across_blocks_and_gaps(smooth):
-    windows, values, noise = observations(112)
+    windows, values, noise = sample(112)
     fuser, kernel = Fuser(), Kernel(0.0, 1.0, 2 / LENGTH)
     for start in range(0, 96, 16):
         seen, ones = slice(start, start + 32), np.ones(32)
-        nodes = Nodes(
+        observations = Observations(
             windows[seen], values[seen], noise[seen], ones, 0 * ones, 0 * ones, None, None
         )
-        job = fuser.finalise(nodes, kernel, 16)
-        found = estimate(job, smooth([job.lattice])[0], max_gap=100)
+        task = fuser.finalise(observations, kernel, 16)
+        found = estimate(task, smooth([task.lattice])[0], max_gap=100)
         past = slice(0, start + 32)
         mean, covariance = exact(windows[past], values[past], noise[past], found.windows)
         assert found.windows[-1] == windows[start + 15]

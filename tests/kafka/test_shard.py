@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from streamfuse.config.service import Config
-from streamfuse.engine import agenda
+from streamfuse.engine import scheduler
 from streamfuse.engine.blocks import Blocks
 from streamfuse.engine.engine import Engine
 from streamfuse.kafka.client.cluster import Partition
@@ -151,7 +151,7 @@ def test_a_unit_that_a_partition_never_carries_does_not_fill_the_buffer(
     for module, name, value in [
         (inbox, "BATCH", 100),
         (inbox, "AHEAD", 100),
-        (agenda, "_BATCH", 5),
+        (scheduler, "_BATCH", 5),
     ]:
         monkeypatch.setattr(module, name, value)
     monkeypatch.setattr(shard, "MOST_BUFFERED", 3_000)

@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from streamfuse.readings import SECOND
-from streamfuse.windows import gate
+from streamfuse.windows import watermark
 from tests.bench import (
     START,
     TICK,
@@ -155,7 +155,7 @@ def test_a_gap_past_the_limit_gets_an_event_and_no_estimates():
 
 
 def test_readings_past_a_windows_limit_are_rejected(monkeypatch):
-    monkeypatch.setattr(gate, "MAX_PER_WINDOW", 100)
+    monkeypatch.setattr(watermark, "MAX_PER_WINDOW", 100)
     driver = Driver(LONE)
     for start in range(0, 150, 30):
         driver.push(rows_of(START + SECOND * np.arange(start, start + 30), 10.0))

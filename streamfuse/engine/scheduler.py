@@ -10,67 +10,71 @@ from functools import partial
 from itertools import islice
 from typing import TypeVar
 
-from streamfuse.engine.outlet import Outlet, Preview
+from streamfuse.engine.publisher import ProvisionalTask, Publisher
 from streamfuse.results import Results
 from streamfuse.windows.aligner import Behind
 
-_CHORES = 8  # blocks closed in one step, when nothing waits for them: each may refit
-_CROWD = 50  # units whose windows are processed in one live step
+_BLOCKS_PER_STEP = 8  # blocks closed in one step, when nothing waits for them: each may refit
+_UNITS_PER_STEP = 50  # units whose windows are processed in one live step
 _WINDOWS = 100_000  # final estimates in one step, past which other units wait for the next
 _BATCH, _BATCHED = 500, 300_000  # readings that wait for a batch: in one unit, and in all
-_PROMPT_EVERY = 0.2  # seconds
+_PROMPT_EVERY = 0.2  # seconds between two looks for quiet units, each of which visits them all
 
 _T = TypeVar("_T")
 _log = logging.getLogger(__name__)
-Previews = dict[str, Preview | None]
+ProvisionalTasks = dict[str, ProvisionalTask | None]
 
 
-class Agenda:
+class Scheduler:
     """The dicts of None are ordered sets of unit names."""
 
     def __init__(self) -> None:
-        self.outlets: dict[str, Outlet] = {}
+        self.publishers: dict[str, Publisher] = {}
         self.failed: set[str] = set()
         self.behind: Behind = {}
         self.blocked: dict[str, None] = {}  # wait for a source that is behind
         self._touched: dict[str, None] = {}  # may have windows to close
         self._deferred: dict[str, None] = {}  # wait for more readings, on a backlog
-        self._unseen: dict[str, None] = {}  # have closed windows with no provisional estimate
-        self._chores: dict[str, None] = {}  # have a full block
+        self._unpreviewed: dict[str, None] = {}  # have closed windows with no provisional estimate
+        self._full: dict[str, None] = {}  # have a full block
         self._prompted = float("-inf")
 
     @property
     def busy(self) -> bool:
         """Whether a step has anything to do."""
-        return bool(self._touched or self._chores)
+        return bool(self._touched or self._full)
 
-    def add(self, name: str, outlet: Outlet) -> None:
+    def add(self, name: str, publisher: Publisher) -> None:
         """Take on a new or a restored unit."""
-        self.outlets[name] = outlet
+        self.publishers[name] = publisher
         self._touched[name] = None
-        _mark(self._chores, name, not outlet.unit.blocks.room())
+        _mark(self._full, name, not publisher.pipeline.blocks.room())
 
     def touch(self, name: str) -> None:
         """Note that a unit has new readings."""
-        self.outlets[name].heard()
+        self.publishers[name].heard()
         self._touched[name] = None
 
-    def step(self, behind: Behind, now: float | None) -> tuple[list[str], Previews]:
+    def step(self, behind: Behind, now: float | None) -> tuple[list[str], ProvisionalTasks]:
         """Do some work. Returns the units that may have results, and their provisional work."""
         if behind != self.behind:
             self.behind = behind
             self._touched |= self.blocked
-        batching = bool(behind) and now is None and len(self.outlets) > 1
+        batching = bool(behind) and now is None and len(self.publishers) > 1
         if not batching:
             self._touched |= self._deferred
-        if now is not None and len(self._touched) > _CROWD and (early := self._foresee()):
+        if (
+            now is not None
+            and len(self._touched) > _UNITS_PER_STEP
+            and (early := self._preview_ahead())
+        ):
             return list(early), early
         active, closed = self._close_windows(batching=batching, live=now is not None)
-        if not closed and (now is None or not self._unseen):
-            for name in list(islice(self._chores, _CHORES)):
-                self.guard(name, self.outlets[name].unit.settle)
+        if not closed and (now is None or not self._unpreviewed):
+            for name in list(islice(self._full, _BLOCKS_PER_STEP)):
+                self.guard(name, self.publishers[name].pipeline.close_block)
                 active.append(name)
-                del self._chores[name]
+                del self._full[name]
         previews = {} if now is None else self._preview(now)
         return [*dict.fromkeys([*active, *previews])], previews
 
@@ -79,27 +83,27 @@ class Agenda:
         try:
             return None if name in self.failed else work()
         except Exception as error:
-            unit = self.outlets[name].unit
-            where = {"instrument": unit.context.instrument.name, "unit": name}
+            pipeline = self.publishers[name].pipeline
+            where = {"instrument": pipeline.context.instrument.name, "unit": name}
             _log.exception("A unit failed", extra=where)
             self.failed.add(name)
-            unit.jobs, unit.aligner.more, unit.context.results = [], False, Results()
+            pipeline.tasks, pipeline.aligner.more, pipeline.context.results = [], False, Results()
             message = (
                 f"an internal error ({error!r}) stopped this unit: its readings since the last "
                 "commit are lost, and later ones are rejected until a restart, which resumes from "
                 "its stored state. Please report this"
             )
-            unit.context.event("unit_failed", unit.aligner.clock() or 0, None, message)
+            pipeline.context.event("unit_failed", pipeline.aligner.clock() or 0, None, message)
             return None
 
-    def _foresee(self) -> Previews:
+    def _preview_ahead(self) -> ProvisionalTasks:
         """A fleet's windows all close at once: estimate them all before processing any."""
-        previews: Previews = {}
+        previews: ProvisionalTasks = {}
         for name in self._touched:
-            outlet = self.outlets[name]
-            closed = outlet.unit.aligner.closable(self.behind)
-            if outlet.lacks(closed):
-                previews[name] = self.guard(name, partial(outlet.preview, closed))
+            publisher = self.publishers[name]
+            closed = publisher.pipeline.aligner.closable(self.behind)
+            if publisher.lacks(closed):
+                previews[name] = self.guard(name, partial(publisher.preview, closed))
         return {name: each for name, each in previews.items() if name not in self.failed}
 
     def _close_windows(self, *, batching: bool, live: bool) -> tuple[list[str], int]:
@@ -107,33 +111,39 @@ class Agenda:
         active, closed, windows = [], 0, 0
         # A step costs much the same for one window as for many, so on a fleet's backlog each unit
         # waits for a worthwhile batch.
-        least = min(_BATCH, _BATCHED // len(self.outlets)) if batching else 0
+        least = min(_BATCH, _BATCHED // len(self.publishers)) if batching else 0
         for name in list(self._touched):
-            unit = self.outlets[name].unit
-            waits = bool(least) and unit.aligner.size() < least and not unit.state.open.discards
+            pipeline = self.publishers[name].pipeline
+            waits = (
+                bool(least) and pipeline.aligner.size() < least and not pipeline.state.open.discards
+            )
             _mark(self._deferred, name, waits)
-            moved = False if waits else self.guard(name, partial(unit.advance, self.behind))
+            moved = False if waits else self.guard(name, partial(pipeline.advance, self.behind))
             if moved:
-                closed, self._unseen[name] = closed + 1, None
-                windows += sum(int(job.windows[-1] - job.windows[0]) for job in unit.jobs)
+                closed, self._unpreviewed[name] = closed + 1, None
+                windows += sum(int(task.windows[-1] - task.windows[0]) for task in pipeline.tasks)
             if moved is not False:
-                _mark(self._chores, name, bool(moved) and not unit.blocks.room())
-            if moved is not False or unit.state.open.discards:
+                _mark(self._full, name, bool(moved) and not pipeline.blocks.room())
+            if moved is not False or pipeline.state.open.discards:
                 active.append(name)
-            _mark(self._touched, name, not waits and unit.aligner.more)
-            _mark(self.blocked, name, not waits and unit.aligner.blocker(self.behind) is not None)
-            if windows > _WINDOWS or (live and closed >= _CROWD):
+            _mark(self._touched, name, not waits and pipeline.aligner.more)
+            _mark(
+                self.blocked, name, not waits and pipeline.aligner.blocker(self.behind) is not None
+            )
+            if windows > _WINDOWS or (live and closed >= _UNITS_PER_STEP):
                 break
         return active, closed
 
-    def _preview(self, now: float) -> Previews:
-        previews = {name: self.guard(name, self.outlets[name].preview) for name in self._unseen}
-        self._unseen = {}
+    def _preview(self, now: float) -> ProvisionalTasks:
+        previews = {
+            name: self.guard(name, self.publishers[name].preview) for name in self._unpreviewed
+        }
+        self._unpreviewed = {}
         if not self.behind and now >= self._prompted + _PROMPT_EVERY:
             self._prompted = now
-            for name, outlet in self.outlets.items():
-                if outlet.overdue(now) and not previews.get(name):
-                    previews[name] = self.guard(name, outlet.prompt)
+            for name, publisher in self.publishers.items():
+                if publisher.overdue(now) and not previews.get(name):
+                    previews[name] = self.guard(name, publisher.prompt)
         return previews
 
 

@@ -18,43 +18,49 @@ from streamfuse.results import Reason
 Origin = tuple[str, bytes]  # where a reading came from, and its original bytes
 
 MAX_PER_WINDOW = 1_000_000  # on one source: 40 MB of buffer, or 277 Hz in one-hour windows
-_JURY = 5  # the readings after a jump that vote on it
+_VOTERS = 5  # the readings after a jump that vote on it
 _MAJORITY = 3  # so up to three wild times in a row are caught
 _DECADE = 3650 * 86_400 * SECOND  # a time this far before its neighbours is in a wrong unit
+_MANY_WINDOWS = 100  # likewise, where windows are months long
 _CHUNK = 8192  # bounds the work that each wild time causes to be redone
 _FEW = 32  # below this many readings, a Python loop beats numpy's overhead
 
 
 class Timing(NamedTuple):
-    """What the gate needs to know of its unit."""
+    """What the watermark needs to know of its unit."""
 
     window: int
     grace: int
     closed: int  # windows before this time have been released
 
     @property
-    def reach(self) -> int:
+    def free_step(self) -> int:
         """The longest step of the clock that needs no corroboration."""
         return 2 * self.window + self.grace
 
+    @property
+    def absurd(self) -> int:
+        """The distance between neighbouring times at which one must be in a wrong unit."""
+        return max(_DECADE, _MANY_WINDOWS * self.window)
+
     def contradicts(self, time: int, jump: int, clock: int | None) -> bool:
         """Whether a later reading carries on from `clock` as if the jump had not happened."""
-        returns = time < jump - self.reach
+        returns = time < jump - self.free_step
         if clock is None:
-            return returns or time > jump + max(_DECADE, 100 * self.window)
-        return returns and time >= clock - self.reach
+            return returns or time > jump + self.absurd
+        return returns and time >= clock - self.free_step
 
 
 @dataclass
-class Verdicts:
-    """What the gate made of some readings."""
+class Admitted:
+    """What the watermark made of some readings."""
 
     on_time: list[Rows] = field(default_factory=list)
     late: list[tuple[np.void, int, Origin]] = field(default_factory=list)  # with the clock then
     refused: list[tuple[Reason, Origin]] = field(default_factory=list)
 
 
-class Gate(msgspec.Struct):
+class Watermark(msgspec.Struct):
     """The state of one source."""
 
     clock: int | None = None  # the latest time accepted
@@ -63,25 +69,25 @@ class Gate(msgspec.Struct):
     quarantine: Rows = msgspec.field(default_factory=lambda: np.empty(0, READING))
     origins: list[Origin] = []  # of the quarantined readings
 
-    def admit(self, rows: Rows, origin: Callable[[np.void], Origin], timing: Timing) -> Verdicts:
+    def admit(self, rows: Rows, origin: Callable[[np.void], Origin], timing: Timing) -> Admitted:
         """Judge the source's next readings."""
         if len(rows) < _FEW and self._continues(rows["time"].tolist(), timing):
-            return Verdicts([rows])
-        verdicts = Verdicts()
+            return Admitted([rows])
+        admitted = Admitted()
         for start in range(0, len(rows), _CHUNK):
-            self._sift(rows[start : start + _CHUNK], origin, timing, verdicts)
-        return verdicts
+            self._judge(rows[start : start + _CHUNK], origin, timing, admitted)
+        return admitted
 
-    def overtaken(self, frontier: int, timing: Timing) -> Verdicts:
+    def overtaken(self, frontier: int, timing: Timing) -> Admitted:
         """Empty the quarantine as far as `frontier`, a time that other sources vouch for."""
-        verdicts = Verdicts()
+        admitted = Admitted()
         while self.origins:
             head, *rest = self.quarantine["time"].tolist()
             passed = (time for time in rest if time <= frontier)
             if head > frontier and not any(timing.contradicts(t, head, self.clock) for t in passed):
                 break
-            self._sift(self.quarantine[:0], None, timing, verdicts, trust_head=head <= frontier)
-        return verdicts
+            self._judge(self.quarantine[:0], None, timing, admitted, trust_head=head <= frontier)
+        return admitted
 
     def _continues(self, times: list[int], timing: Timing) -> bool:
         """The cheap path of a live stream: readings in order, with no jump."""
@@ -89,7 +95,7 @@ class Gate(msgspec.Struct):
         if clock is None or self.origins or count + len(times) > MAX_PER_WINDOW:
             return False
         for time in times:
-            if not 0 <= time - clock <= timing.reach or time < timing.closed:
+            if not 0 <= time - clock <= timing.free_step or time < timing.closed:
                 return False
             count = count + 1 if time // timing.window == clock // timing.window else 1
             if time > clock:
@@ -97,12 +103,12 @@ class Gate(msgspec.Struct):
         self.clock, self.strides, self.count = clock, strides, count
         return True
 
-    def _sift(
+    def _judge(
         self,
         rows: Rows,
         origin: Callable[[np.void], Origin] | None,
         timing: Timing,
-        verdicts: Verdicts,
+        admitted: Admitted,
         trust_head: bool | None = None,
     ) -> None:
         rows, known, start = join(self.quarantine, rows), self.origins, 0
@@ -116,11 +122,11 @@ class Gate(msgspec.Struct):
         while start < len(rows):
             count, wild = self._scan(rows["time"][start:], timing, trust_head)
             if count:
-                self._accept(rows[start : start + count], locate, timing, verdicts)
+                self._accept(rows[start : start + count], locate, timing, admitted)
             start, trust_head = start + count, None
             if not wild:
                 break
-            verdicts.refused.append(("wild_time", locate(0)))
+            admitted.refused.append(("wild_time", locate(0)))
             start += 1
         self.origins = [locate(offset) for offset in range(len(rows) - start)]
         self.quarantine = rows[start:].copy()
@@ -136,7 +142,7 @@ class Gate(msgspec.Struct):
             return 0, True
         clocks = self._clocks(times)
         steps = np.diff(clocks)
-        jumps = steps > timing.reach
+        jumps = steps > timing.free_step
         jumps[0] = (jumps[0] or self.clock is None) and not trust_head
         if not jumps.any():
             return len(times), False
@@ -146,25 +152,25 @@ class Gate(msgspec.Struct):
             before = len(self.strides) + int(moved.searchsorted(index))
             if before >= 2 and steps[index] <= 2 * min(strides[before - 2 : before]):
                 continue  # this source is simply slow
-            jump, *jury = times[index : index + 1 + _JURY].tolist()
+            jump, *voters = times[index : index + 1 + _VOTERS].tolist()
             clock = int(clocks[index]) if index else self.clock
             agree = against = 0
-            for time in jury:
+            for time in voters:
                 if timing.contradicts(time, jump, clock):
                     against += 1
-                elif time >= jump - timing.reach:
+                elif time >= jump - timing.free_step:
                     agree += 1
                 if _MAJORITY in (agree, against):
                     break
             else:
-                if len(jury) < _JURY:
+                if len(voters) < _VOTERS:
                     return index, False
             if against > agree:
                 return index, True
         return len(times), False
 
     def _accept(
-        self, rows: Rows, locate: Callable[[int], Origin], timing: Timing, verdicts: Verdicts
+        self, rows: Rows, locate: Callable[[int], Origin], timing: Timing, admitted: Admitted
     ) -> None:
         times, (window, grace, closed) = rows["time"], timing
         clocks = self._clocks(times)
@@ -173,14 +179,14 @@ class Gate(msgspec.Struct):
         if self.count + len(rows) > MAX_PER_WINDOW:
             full = self.count + np.arange(len(rows)) >= MAX_PER_WINDOW
             excess = full & (windows[1:] == windows[0]) & ~late
-            verdicts.refused += [("limit", locate(i)) for i in np.flatnonzero(excess).tolist()]
+            admitted.refused += [("limit", locate(i)) for i in np.flatnonzero(excess).tolist()]
             drop = late | excess
         for index in np.flatnonzero(late).tolist():
-            if clocks[index] - times[index] > max(_DECADE, 100 * window):
-                verdicts.refused.append(("wild_time", locate(index)))
+            if clocks[index] - times[index] > timing.absurd:
+                admitted.refused.append(("wild_time", locate(index)))
             else:
-                verdicts.late.append((rows[index], max(int(clocks[index]), closed), locate(index)))
-        verdicts.on_time.append(rows.compress(~drop) if drop.any() else rows)
+                admitted.late.append((rows[index], max(int(clocks[index]), closed), locate(index)))
+        admitted.on_time.append(rows.compress(~drop) if drop.any() else rows)
         carried = self.count if windows[-1] == windows[0] else 0
         self.count = carried + len(rows) - int(windows[1:].searchsorted(windows[-1]))
         self.clock = int(clocks[-1])

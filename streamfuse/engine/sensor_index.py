@@ -1,6 +1,6 @@
 """The sensors and settings that a unit's state was built under.
 
-Inside a unit a sensor is its place in the roster, which only grows. So sensors can be added to
+Inside a unit a sensor is its place in the index, which only grows. So sensors can be added to
 the configuration, reordered or dropped from it, and the state still serves.
 """
 
@@ -11,7 +11,7 @@ from streamfuse.config.section import format_duration
 from streamfuse.errors import StateError
 
 
-class Member(msgspec.Struct, frozen=True):
+class IndexedSensor(msgspec.Struct, frozen=True):
     """The settings of a sensor that its state depends on."""
 
     name: str
@@ -20,25 +20,25 @@ class Member(msgspec.Struct, frozen=True):
     starting_exposure: float
 
 
-class Roster(msgspec.Struct, frozen=True):
+class SensorIndex(msgspec.Struct, frozen=True):
     """The settings of an instrument that its state depends on."""
 
     window: int
     exposure: str
     keyed: bool
-    sensors: tuple[Member, ...]
+    sensors: tuple[IndexedSensor, ...]
 
     @classmethod
-    def of(cls, instrument: Instrument) -> "Roster":
-        """The roster of a new unit."""
+    def of(cls, instrument: Instrument) -> "SensorIndex":
+        """The index of a new unit."""
         sensors = tuple(
-            Member(sensor.name, sensor.role, sensor.family, float(sensor.starting_exposure))
+            IndexedSensor(sensor.name, sensor.role, sensor.family, float(sensor.starting_exposure))
             for sensor in instrument.sensors
         )
         return cls(instrument.window, instrument.degradation.exposure, instrument.keyed, sensors)
 
-    def merged(self, wanted: "Roster") -> "Roster":
-        """This roster with `wanted`'s new sensors. Raises StateError if they are at odds."""
+    def merged(self, wanted: "SensorIndex") -> "SensorIndex":
+        """This index with `wanted`'s new sensors. Raises StateError if they are at odds."""
         _same("window", format_duration(self.window), format_duration(wanted.window))
         _same("degradation.exposure", self.exposure, wanted.exposure)
         _same("keyed", self.keyed, wanted.keyed)

@@ -16,7 +16,7 @@ def _fingerprints(times: Ints, values: Floats) -> NDArray[np.uint32]:
     return (mixed >> np.uint64(32)).astype(np.uint32)
 
 
-class Memory(msgspec.Struct):
+class Fingerprints(msgspec.Struct):
     """Fingerprints of one sensor's last few pages of readings."""
 
     prints: NDArray[np.uint32] = msgspec.field(default_factory=lambda: np.empty(0, np.uint32))

@@ -7,7 +7,7 @@ import msgspec
 from streamfuse.readings import SECOND, Rows
 
 _LEAST = 12  # windows of silence that are never remarked on
-_UNKNOWN = 500  # likewise, while a sensor's rhythm is not known yet
+_UNKNOWN = 500  # likewise, while a sensor's cadence is not known yet
 _SETTLED = 4  # windows with readings, after which it is
 _PATIENCE = 3  # times the sensor's longest recent pause
 _FORGET = 0.9995  # the share of that pause that is remembered after each window with a reading
@@ -15,7 +15,7 @@ _FORGET = 0.9995  # the share of that pause that is remembered after each window
 _REST, _MONTH = 0.1, 30 * 86_400 * SECOND
 
 
-class Rhythm(msgspec.Struct, array_like=True):
+class Cadence(msgspec.Struct):
     """How one sensor reports. Time is counted in windows in which any sensor did."""
 
     last: int = 0
@@ -24,10 +24,10 @@ class Rhythm(msgspec.Struct, array_like=True):
     missed: bool = False
 
 
-class Watch(msgspec.Struct):
-    """The rhythms of a unit's sensors."""
+class SilenceDetector(msgspec.Struct):
+    """The cadences of a unit's sensors."""
 
-    rhythms: list[Rhythm] = []
+    cadences: list[Cadence] = []
     windows: int = 0
 
     def silences(
@@ -40,24 +40,24 @@ class Watch(msgspec.Struct):
         for number, sensors in present.items():
             self.windows += 1
             for sensor in sensors:
-                rhythm = self.rhythms[sensor]
-                if rhythm.reports:
-                    rhythm.pause = max(self.windows - rhythm.last, _FORGET * rhythm.pause)
-                rhythm.last, rhythm.missed = self.windows, False
-                rhythm.reports += 1
+                cadence = self.cadences[sensor]
+                if cadence.reports:
+                    cadence.pause = max(self.windows - cadence.last, _FORGET * cadence.pause)
+                cadence.last, cadence.missed = self.windows, False
+                cadence.reports += 1
             for sensor, role in roles.items():
-                rhythm = self.rhythms[sensor]
-                silence = self.windows - rhythm.last
-                if silence > _LEAST and not rhythm.missed and self._overdue(rhythm, role, window):
-                    rhythm.missed = True
+                cadence = self.cadences[sensor]
+                silence = self.windows - cadence.last
+                if silence > _LEAST and not cadence.missed and self._overdue(cadence, role, window):
+                    cadence.missed = True
                     yield number, sensor, silence
 
-    def _overdue(self, rhythm: Rhythm, role: str, window: int) -> bool:
-        if role == "independent" and not rhythm.reports:
+    def _overdue(self, cadence: Cadence, role: str, window: int) -> bool:
+        if role == "independent" and not cadence.reports:
             return False  # it may join years from now
-        allowed = _PATIENCE * rhythm.pause
-        if rhythm.reports < _SETTLED:
+        allowed = _PATIENCE * cadence.pause
+        if cadence.reports < _SETTLED:
             allowed = max(allowed, _UNKNOWN)
         if role == "backup":
             allowed = max(allowed, min(_REST * self.windows, _MONTH / window))
-        return self.windows - rhythm.last > allowed
+        return self.windows - cadence.last > allowed

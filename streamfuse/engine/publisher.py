@@ -7,36 +7,36 @@ import msgspec
 import numpy as np
 
 from streamfuse.arrays import join
-from streamfuse.engine.unit import Unit
-from streamfuse.fusion.estimates import Estimates, Job, estimate
+from streamfuse.engine.pipeline import Pipeline
+from streamfuse.fusion.estimates import Estimates, SmoothingTask, estimate
 from streamfuse.fusion.lattice import Lattice, Posterior
-from streamfuse.fusion.timescales import Coarse
+from streamfuse.fusion.timescales import CoarseWindow
 from streamfuse.readings import SECOND, Rows
 from streamfuse.results import Fused
-from streamfuse.windows.screen import screen
+from streamfuse.windows.outliers import find_outliers
 from streamfuse.windows.summary import Series, summarise
 
-_Z95 = 1.959963984540054
+_Z95 = 1.959963984540054  # standard deviations that hold 95% of a Gaussian
 _QUIET_WINDOWS, _QUIET_STRIDES = 2, 5  # a stream is quiet after the longer of these
 
 
-class Preview(NamedTuple):
+class ProvisionalTask(NamedTuple):
     """The work for some provisional estimates."""
 
-    job: Job
+    task: SmoothingTask
     first: int  # the first window to publish
 
 
-class Outlet:
+class Publisher:
     """Nothing here is stored: after a restore, provisional rows go on from the open window."""
 
-    def __init__(self, unit: Unit) -> None:
-        self.unit, self._context = unit, unit.context
-        window, timescales = unit.context.window, unit.context.instrument.fusion.timescales
+    def __init__(self, pipeline: Pipeline) -> None:
+        self.pipeline, self._context = pipeline, pipeline.context
+        window, timescales = pipeline.context.window, pipeline.context.instrument.fusion.timescales
         self._widths = sorted({timescale // window for timescale in timescales} - {1})
-        fuser = unit.state.learnt.fuser
-        fuser.views = {width: fuser.views.get(width) or Coarse() for width in self._widths}
-        self._shown = unit.state.open.closed  # windows before this time have had their preview
+        fuser = pipeline.state.learnt.fuser
+        fuser.views = {width: fuser.views.get(width) or CoarseWindow() for width in self._widths}
+        self._shown = pipeline.state.open.closed  # windows before this time have had their preview
         self._heard: float | None = None  # the caller's time at the last reading
         self._due, self._prompted = np.inf, False
 
@@ -48,7 +48,7 @@ class Outlet:
         """Whether `prompt` has something to do."""
         if self._heard is None:
             # The reading that closes the window is given time to come, lest it be preempted.
-            window, clock = self._context.window, self.unit.aligner.clock() or 0
+            window, clock = self._context.window, self.pipeline.aligner.clock() or 0
             rest = window - clock % window + min(2 * self._stride(), window // 2)
             self._heard, self._due = now, (rest + self._context.instrument.grace) / SECOND
         return now - self._heard >= self._due
@@ -57,21 +57,21 @@ class Outlet:
         """Whether windows before this time have had no preview."""
         return closed > self._shown
 
-    def preview(self, closed: int | None = None) -> Preview | None:
+    def preview(self, closed: int | None = None) -> ProvisionalTask | None:
         """For the windows that have closed since the last call, or will have by `closed`."""
-        unit, first = self.unit, self._shown // self._context.window
-        held, released = unit.state.recent.held, unit.state.open.closed
+        pipeline, first = self.pipeline, self._shown // self._context.window
+        held, released = pipeline.state.recent.held, pipeline.state.open.closed
         if not self.lacks(closed := released if closed is None else closed):
             return None
         self._shown = closed
         if closed > released:
-            waiting = unit.aligner.peek()
+            waiting = pipeline.aligner.peek()
             held = join(held, waiting[: waiting["time"].searchsorted(closed)])
         return self._plan(held, first)
 
-    def prompt(self) -> Preview | None:
+    def prompt(self) -> ProvisionalTask | None:
         """First, for the open windows, which the wall clock says are over. Then, an event."""
-        aligner, context = self.unit.aligner, self._context
+        aligner, context = self.pipeline.aligner, self._context
         quiet = max(_QUIET_WINDOWS * context.window, _QUIET_STRIDES * self._stride())
         seconds = (quiet + context.instrument.grace) / SECOND
         if self._prompted:
@@ -81,25 +81,32 @@ class Outlet:
             )
             return None
         self._prompted, self._due = True, seconds
-        waiting = join(self.unit.state.recent.held, aligner.peek())
+        waiting = join(self.pipeline.state.recent.held, aligner.peek())
         return self._plan(waiting, self._shown // context.window)
 
-    def lattices(self, preview: Preview | None) -> list[Lattice]:
+    def lattices(self, preview: ProvisionalTask | None) -> list[Lattice]:
         """Those that `publish` needs the posteriors of."""
-        return [job.lattice for job in [*self.unit.jobs, *([preview.job] if preview else [])]]
+        return [
+            task.lattice for task in [*self.pipeline.tasks, *([preview.task] if preview else [])]
+        ]
 
-    def publish(self, posteriors: list[Posterior], preview: Preview | None, *, last: bool) -> None:
+    def publish(
+        self, posteriors: list[Posterior], preview: ProvisionalTask | None, *, last: bool
+    ) -> None:
         """Add the final estimates, then the provisional ones, to the unit's results."""
-        most, views = self._context.instrument.fusion.max_gap, self.unit.state.learnt.fuser.views
-        jobs, self.unit.jobs = self.unit.jobs, []
-        if jobs:
-            pairs = zip(jobs, posteriors, strict=False)
-            fine = Estimates.join([estimate(job, posterior, most) for job, posterior in pairs])
+        most, views = (
+            self._context.instrument.fusion.max_gap,
+            self.pipeline.state.learnt.fuser.views,
+        )
+        tasks, self.pipeline.tasks = self.pipeline.tasks, []
+        if tasks:
+            pairs = zip(tasks, posteriors, strict=False)
+            fine = Estimates.join([estimate(task, posterior, most) for task, posterior in pairs])
             self._add(fine, 1, "final")
             for width, view in views.items():
                 self._add(view.add(fine, width, final=last), width, "final")
         if preview:
-            fine, first = estimate(preview.job, posteriors[-1], most), preview.first
+            fine, first = estimate(preview.task, posteriors[-1], most), preview.first
             self._add(fine.after(int(fine.windows.searchsorted(first))), 1, "provisional")
             for width in self._crossed(first, int(fine.windows[-1])):
                 if coarse := copy(views[width]).add(fine, width):
@@ -108,48 +115,62 @@ class Outlet:
 
     def _stride(self) -> int:
         """The usual time between the readings of the busiest source."""
-        gates = self.unit.state.open.gates.values()
-        return min((max(gate.strides) for gate in gates if gate.strides), default=0)
+        watermarks = self.pipeline.state.open.watermarks.values()
+        return min(
+            (max(watermark.strides) for watermark in watermarks if watermark.strides), default=0
+        )
 
     def _crossed(self, first: int, last: int) -> list[int]:
         """The widths of which a coarse window ends among these fine ones."""
         return [width for width in self._widths if (last + 1) // width > first // width]
 
-    def _plan(self, unsettled: Rows, first: int) -> Preview | None:
-        learnt, blocks = self.unit.state.learnt, self.unit.blocks
-        rows = join(blocks.unfinal(learnt.rows), self.unit.state.recent.block)
+    def _plan(self, unsettled: Rows, first: int) -> ProvisionalTask | None:
+        learnt, blocks = self.pipeline.state.learnt, self.pipeline.blocks
+        rows = join(blocks.unfinal(learnt.rows), self.pipeline.state.recent.block)
         if len(unsettled):
             rows = join(rows, self._summarise(unsettled))
         if len(learnt.calibration.scales.seen) < len(set(self._context.groups.tolist())):
             rows = rows.take(blocks.corrector.aligned(rows["sensor"]))
         if not len(rows) or rows["window"][-1] < first:
             return None
-        learner = msgspec.structs.replace(learnt.learner, noises=dict(learnt.learner.noises))
-        observed = blocks.corrector.observe(rows)
-        learner.meet(rows)
-        learner.begin(observed)
-        nodes = learner.nodes(observed)
-        if learner.windows and len(used := copy(learnt.arbiter).hear(observed, nodes)[0]) < len(
-            rows
-        ):
+        hyperparameters = msgspec.structs.replace(
+            learnt.hyperparameters, noises=dict(learnt.hyperparameters.noises)
+        )
+        sensor_means = blocks.corrector.correct(rows)
+        hyperparameters.guess_noise(rows)
+        hyperparameters.guess_kernel(sensor_means)
+        observations = hyperparameters.observations(sensor_means)
+        if hyperparameters.windows and len(
+            used := copy(learnt.fault_detector).check(sensor_means, observations)[0]
+        ) < len(rows):
             if not len(used) or rows["window"][used[-1]] < first:
                 return None
-            nodes = learner.nodes(observed.take(used))
+            observations = hyperparameters.observations(sensor_means.take(used))
         # Windows of a gap before `first` were not shown when they closed: nothing bounded them.
-        start, carry = int(nodes.windows.searchsorted(first)), learnt.fuser.carry
-        first = int(nodes.windows[start - 1]) + 1 if start else carry.window + 1 if carry else first
-        if self._crossed(first, int(nodes.windows[-1])):
+        start, past = int(observations.windows.searchsorted(first)), learnt.fuser.past
+        first = (
+            int(observations.windows[start - 1]) + 1
+            if start
+            else past.window + 1
+            if past
+            else first
+        )
+        if self._crossed(first, int(observations.windows[-1])):
             start = 0  # a coarse window needs all of its fine ones that are not final
-        return Preview(learnt.fuser.preview(nodes, learner.kernel, start), first)
+        return ProvisionalTask(
+            learnt.fuser.preview(observations, hyperparameters.kernel, start), first
+        )
 
     def _summarise(self, stream: Rows) -> Rows:
         """Readings that have not been through the unit yet, judged by what is known so far."""
-        recent, window = self.unit.state.recent, self._context.window
-        good = ~screen(stream, stream["time"] // window, recent.pasts, final=True).outlier
+        recent, window = self.pipeline.state.recent, self._context.window
+        good = ~find_outliers(
+            stream, stream["time"] // window, recent.recent_values, final=True
+        ).outlier
         series, by_value = {}, self._context.instrument.degradation.exposure == "sum"
-        for sensor, dose in enumerate(recent.doses):
+        for sensor, total in enumerate(recent.exposures):
             if len(own := stream.compress(good & (stream["sensor"] == sensor))):
-                exposure = copy(dose).expose(
+                exposure = copy(total).expose(
                     own["value"], own["exposure"], own["bad"], by_value=by_value
                 )
                 series[sensor] = Series(own["time"], own["value"], exposure)
@@ -161,20 +182,20 @@ class Outlet:
         if estimates is None or not len(estimates.windows):
             return
         context, means = self._context, estimates.means
-        correction = estimates.doubt * np.abs(means)
-        std = np.sqrt(estimates.variances + correction**2)
+        correction = estimates.relative_std * np.abs(means)
+        std = np.sqrt(estimates.variances + correction**2)  # equation (10.2)
         context.results.fused.append(
             Fused(
-                context.instrument.name,
-                context.unit,
-                width * context.window / SECOND,
-                status,
-                estimates.windows * (width * context.window),
-                means,
-                std,
-                means - _Z95 * std,
-                means + _Z95 * std,
-                correction,
-                estimates.counts,
+                instrument=context.instrument.name,
+                unit=context.unit,
+                timescale=width * context.window / SECOND,
+                status=status,
+                time=estimates.windows * (width * context.window),
+                mean=means,
+                std=std,
+                lower=means - _Z95 * std,
+                upper=means + _Z95 * std,
+                correction_std=correction,
+                count=estimates.counts,
             )
         )

@@ -18,16 +18,25 @@ from streamfuse.readings import Floats, Ints, Mask, Rows
 _NEIGHBOURS = 11  # on each side; their median withstands five spoiled readings in a row
 _SAMPLE = 63  # residuals behind each estimate of the usual scatter
 _CONTEXT = _NEIGHBOURS + _SAMPLE
-_THRESHOLD = 5.5  # in standard deviations of the usual scatter
+_THRESHOLD = 5.5  # standard deviations of the usual scatter: 1 in 10^5 clean readings gets there
 _MAD = 1.4826  # a Gaussian's standard deviation over its median absolute deviation
-_YOUNG = 16  # a sensor's first readings have too little past to pass on
+_FIRST = 16  # a sensor's first readings have too little past to pass on
 _WAIT_WINDOWS, _WAIT_READINGS = 8, 32  # a suspect waits until both have gone by
 _FEW = 200  # up to this many medians, sorting each window beats the set-up of a running median
-_STUCK = 24  # equal readings in a row
-_LIVELY = 32  # readings before them, nearly all of which must differ for that to be a fault
+_SIDE = 3  # readings, the fewest whose median withstands a spoiled one
+_LOCAL = 0.6  # of the neighbours' median step: below the noise, so it binds only in turbulence
+_CAUTIOUS = 2  # times that step, where there is no usual scatter yet: twice the noise
+_LAST_DIGIT = 0.01  # of the level: the scatter allowed to a sensor that has shown none
+_UNCONFIRMED = 3  # times the threshold, for a reading that too few have followed
+_LEAP = 0.4  # of a spike's height, which one step must cover: a smooth peak takes several
+_ALIKE = 0.15  # the share by which two sensors' changes may differ and be the same event
+_EXPOSURES = 7  # stated exposures in the running median, which withstands three wild ones
+_STUCK = 24  # equal readings in a row, which a sensor that varies never gives by chance
+_ARRIVAL = 4  # times the largest recent step: a signal comes to rest no faster than that
+_VARYING, _NEARLY_ALL = 32, 0.9  # readings before them, and the share of those that must differ
 
 
-class Past(msgspec.Struct):
+class RecentValues(msgspec.Struct):
     """One sensor's latest values."""
 
     values: Floats = msgspec.field(default_factory=lambda: np.empty(0))
@@ -35,21 +44,23 @@ class Past(msgspec.Struct):
     stuck: bool = False
 
 
-class Screened(NamedTuple):
-    """Verdicts on a stretch of the stream."""
+class Flags(NamedTuple):
+    """Verdicts on a part of the stream."""
 
     outlier: Mask  # beyond `decided`, the best guess so far
     stuck: Mask
     decided: int  # the length of the whole windows in which every verdict is in
 
 
-def screen(stream: Rows, windows: Ints, pasts: list[Past], *, final: bool) -> Screened:
-    """Judge the readings that follow `pasts`. If `final`, no more will come."""
+def find_outliers(
+    stream: Rows, windows: Ints, recent_values: list[RecentValues], *, final: bool
+) -> Flags:
+    """Judge the readings that follow `recent_values`. If `final`, no more will come."""
     outlier, stuck = stream["bad"].copy(), np.zeros(len(stream), bool)
     misplaced = np.zeros(len(stream), bool)
     change = np.full(len(stream), np.nan)  # relative to the sensor's own recent level
     series = []
-    for sensor, past in enumerate(pasts):
+    for sensor, past in enumerate(recent_values):
         where = np.flatnonzero((stream["sensor"] == sensor) & ~stream["bad"])
         if not len(where):
             continue
@@ -59,12 +70,12 @@ def screen(stream: Rows, windows: Ints, pasts: list[Past], *, final: bool) -> Sc
         residual = values - level
         scatter = _MAD * _trailing_median(np.abs(residual), _SAMPLE, known)
         suspect = np.abs(residual[known:]) > _THRESHOLD * scatter
-        suspect[: max(0, _YOUNG - known)] = True
+        suspect[: max(0, _FIRST - known)] = True
         if (values[_STUCK - 1 :] == values[: 1 - _STUCK]).any():
             stuck[where] = _stuck(values, past.stuck)[known:]
         stated = where[~np.isnan(stream["exposure"][where])]
         if len(stated):
-            misplaced[stated] = _misplaced(past.exposures, stream["exposure"][stated])
+            misplaced[stated] = _wild_exposures(past.exposures, stream["exposure"][stated])
         change[where] = residual[known:] / np.maximum(np.abs(level[known:]), 1e-200)
         series.append((where, values, scatter, np.flatnonzero(suspect)))
 
@@ -80,26 +91,26 @@ def screen(stream: Rows, windows: Ints, pasts: list[Past], *, final: bool) -> Sc
                 undecided = min(undecided, index)
             before = values[max(0, at - _NEIGHBOURS) : at].tolist()
             after = values[at + 1 : at + 1 + later].tolist()
-            usual = float(scatter[own]) if at >= _YOUNG else None
-            outlier[index] = _stands_out(float(values[at]), before, after, usual) and (
-                not _witnessed(index, stream, windows, change)
+            usual = float(scatter[own]) if at >= _FIRST else None
+            outlier[index] = _is_spike(float(values[at]), before, after, usual) and (
+                not _corroborated(index, stream, windows, change)
             )
     if undecided < len(stream):
         undecided = int(windows.searchsorted(windows[undecided]))
-    return Screened(outlier | stuck | misplaced, stuck, undecided)
+    return Flags(outlier | stuck | misplaced, stuck, undecided)
 
 
-def remember(stream: Rows, stuck: Mask, pasts: list[Past]) -> list[tuple[int, int]]:
-    """Move `pasts` on over decided readings. Returns the sensor and time of each that stuck."""
+def remember(stream: Rows, stuck: Mask, recent_values: list[RecentValues]) -> list[tuple[int, int]]:
+    """Move `recent_values` on over decided readings. Returns who stuck, and when."""
     onsets = []
-    for sensor, past in enumerate(pasts):
+    for sensor, past in enumerate(recent_values):
         where = np.flatnonzero((stream["sensor"] == sensor) & ~stream["bad"])
         if not len(where):
             continue
         past.values = np.concatenate((past.values, stream["value"][where[-_CONTEXT:]]))[-_CONTEXT:]
         stated = stream["exposure"][where]
         if len(stated := stated[~np.isnan(stated)]):
-            past.exposures = np.concatenate((past.exposures, stated))[-_YOUNG:]
+            past.exposures = np.concatenate((past.exposures, stated))[-_FIRST:]
         if (flags := stuck[where]).any():
             began = flags & ~np.concatenate(([past.stuck], flags[:-1]))
             onsets += [(sensor, time) for time in stream["time"][where[began]].tolist()]
@@ -124,20 +135,20 @@ def _trailing_median(values: Floats, size: int, start: int) -> Floats:
     )
 
 
-def _stands_out(value: float, before: list[float], after: list[float], usual: float | None) -> bool:
+def _is_spike(value: float, before: list[float], after: list[float], usual: float | None) -> bool:
     """Whether a value belongs to a short run that leaps away from the readings on both sides."""
-    levels = [median(side) for side in (before, after) if len(side) >= 3]
+    levels = [median(side) for side in (before, after) if len(side) >= _SIDE]
     steps = [abs(b - a) for side in (before, after) for a, b in pairwise(side)]
-    if len(steps) < 5 or not levels:
+    if len(steps) < 2 * _SIDE - 1 or not levels:
         return False
     if usual:  # the neighbours' own steps keep the onset of a turbulent spell from being flagged
-        scatter = max(usual, 0.6 * median(steps))
+        scatter = max(usual, _LOCAL * median(steps))
     elif len(moves := [step for step in steps if step]) > 2:
-        scatter = 2 * median(moves)
+        scatter = _CAUTIOUS * median(moves)
     else:  # a coarse or constant sensor: a flicker of its last digit is no outlier
-        scatter = 0.01 * abs(levels[0]) or abs(value)
-    if len(after) < 3:
-        scatter *= 3  # it may be a step that nothing has had time to confirm
+        scatter = _LAST_DIGIT * abs(levels[0]) or abs(value)
+    if len(after) < _SIDE:
+        scatter *= _UNCONFIRMED  # it may be a step that nothing has had time to confirm
     level = min(max(value, min(levels)), max(levels))
     excess = value - level
     if abs(excess) <= _THRESHOLD * scatter:
@@ -147,11 +158,11 @@ def _stands_out(value: float, before: list[float], after: list[float], usual: fl
         for side in (before[::-1], after)
     )
     approach = [*before, value][-earlier - 2 :][:2]
-    gradual = len(approach) == 2 and abs(approach[1] - approach[0]) < 0.4 * abs(excess)
+    gradual = len(approach) == 2 and abs(approach[1] - approach[0]) < _LEAP * abs(excess)
     return earlier + later < _NEIGHBOURS // 2 and not gradual
 
 
-def _witnessed(index: int, stream: Rows, windows: Ints, change: Floats) -> bool:
+def _corroborated(index: int, stream: Rows, windows: Ints, change: Floats) -> bool:
     """Whether the nearest reading of another sensor, in the same window, moved by as much."""
     first, last = windows.searchsorted([windows[index], windows[index] + 1]).tolist()
     near = slice(max(first, index - _WAIT_READINGS), min(last, index + _WAIT_READINGS))
@@ -159,14 +170,14 @@ def _witnessed(index: int, stream: Rows, windows: Ints, change: Floats) -> bool:
     if not others.any():
         return False
     nearest = np.abs(stream["time"][near][others] - stream["time"][index]).argmin()
-    return bool(abs(change[near][others][nearest] - change[index]) < 0.15 * abs(change[index]))
+    return bool(abs(change[near][others][nearest] - change[index]) < _ALIKE * abs(change[index]))
 
 
-def _misplaced(before: Floats, exposures: Floats) -> Mask:
+def _wild_exposures(before: Floats, exposures: Floats) -> Mask:
     """Stated exposures that are over twice, or under half, those just before them."""
-    usual = _trailing_median(np.concatenate((before, exposures)), 7, len(before))
+    usual = _trailing_median(np.concatenate((before, exposures)), _EXPOSURES, len(before))
     wild = ((exposures > 2 * usual) | (exposures < usual / 2)) & (usual > 0)
-    wild[: _YOUNG - len(before)] = False
+    wild[: _FIRST - len(before)] = False
     return wild
 
 
@@ -176,14 +187,14 @@ def _stuck(values: Floats, was_stuck: bool) -> Mask:
     edges = np.concatenate(([0], np.flatnonzero(np.diff(values)) + 1, [len(values)]))
     for run in np.flatnonzero(np.diff(edges) >= _STUCK).tolist():
         start, stop = edges[run : run + 2].tolist()
-        if start <= _LIVELY:  # what came before has left the context: its verdict stands
+        if start <= _VARYING:  # what came before has left the context: its verdict stands
             faulty = was_stuck and stop >= _CONTEXT
         else:
-            steps = np.abs(np.diff(values[start - _LIVELY - 1 : start + 1]))
+            steps = np.abs(np.diff(values[start - _VARYING - 1 : start + 1]))
             # A signal may also come to rest at the end of a range, as light does at dusk.
-            value, others = values[start], values[start - _LIVELY : start]
+            value, others = values[start], values[start - _VARYING : start]
             limit = not value or (value.is_integer() and not others.min() < value < others.max())
-            resting = limit and steps[-1] <= 4 * steps[:-1].max()
-            faulty = np.count_nonzero(steps) > 0.9 * _LIVELY and not resting
+            resting = limit and steps[-1] <= _ARRIVAL * steps[:-1].max()
+            faulty = np.count_nonzero(steps) > _NEARLY_ALL * _VARYING and not resting
         stuck[start + _STUCK - 1 : stop] = faulty
     return stuck

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from streamfuse.calibration import bins
-from streamfuse.calibration.basis import COARSE, GRID, PAIRED
 from streamfuse.calibration.curve import Curve
 from streamfuse.calibration.family import Family
+from streamfuse.calibration.grid import GRID, KNOTS, PAIRED
 from streamfuse.engine.context import Context
 from streamfuse.engine.state import Learnt
 from streamfuse.readings import Floats
@@ -16,10 +16,10 @@ from streamfuse.results import Refit
 _NONE = np.empty(0)
 
 
-def report(context: Context, learnt: Learnt, gains: Floats) -> list[Refit]:
+def curve_rows(context: Context, learnt: Learnt, gains: Floats) -> list[Refit]:
     """One row for each family with a curve, or one row with no curve if there is none."""
-    calibration, noises = learnt.calibration, learnt.learner.noises
-    names = {sensor: context.members[sensor].name for sensor in sorted(noises)}
+    calibration, noises = learnt.calibration, learnt.hyperparameters.noises
+    names = {sensor: context.sensors[sensor].name for sensor in sorted(noises)}
     bare = Refit(
         instrument=context.instrument.name,
         unit=context.unit,
@@ -42,12 +42,12 @@ def report(context: Context, learnt: Learnt, gains: Floats) -> list[Refit]:
             continue
         # The knots go on past the last pair as far as the curve is being extrapolated.
         reach = min(int(GRID.searchsorted(family.exposure / curve.span)) + 1, len(GRID))
-        knots = np.concatenate((np.arange(len(GRID))[COARSE], np.arange(PAIRED + 1, reach)))
+        knots = np.concatenate((np.arange(len(GRID))[KNOTS], np.arange(PAIRED + 1, reach)))
         sensitivity = np.exp(curve.table[knots])
         exposures, ratios = _ratios(context, family, curve)
         row = replace(
             bare,
-            family=context.members[main].family,
+            family=context.sensors[main].family,
             exposure=GRID[knots] * curve.span,
             sensitivity=sensitivity,
             std=sensitivity * curve.stds[0, knots],
@@ -63,8 +63,8 @@ def report(context: Context, learnt: Learnt, gains: Floats) -> list[Refit]:
 def _ratios(context: Context, family: Family, curve: Curve) -> tuple[Floats, Floats]:
     exposures, ratios = [], []
     for sensor, history in family.histories.items():
-        main, other = history.bins[:, bins.MAIN_EXPOSURE :].T
-        other = other * (context.members[sensor].role == "backup")
+        main, other = history.bins["main_exposure"], history.bins["partner_exposure"]
+        other = other * (context.sensors[sensor].role == "backup")
         ratio = bins.log_ratios(history.bins, history.noise)[0] + family.log_gain(sensor)
         ratio = np.where(main >= other, ratio, -ratio)
         exposures.append(np.maximum(main, other))

@@ -1,0 +1,37 @@
+"""The exposures at which a curve is tabulated, as shares of the largest exposure yet paired."""
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from streamfuse.readings import Floats
+
+_EARLY = 1e-4  # below this share of the exposure, resolution stops growing
+_LINEAR, _LOGARITHMIC = 0.7, 0.3  # shares of the cells; the latter go where the backup is
+_FARTHEST = 1000  # times the paired exposure, as far as a curve is extrapolated
+PAIRED = 256  # intervals of the grid up to 1; the rest is extrapolation
+KNOTS = slice(0, PAIRED + 1, 4)  # constraints hold there, and they are published
+
+
+def warp(share: Floats) -> Floats:
+    """Spreads 0..1 so that even cells are partly linear and partly logarithmic: equation (4.1)."""
+    return np.asarray(
+        _LINEAR * share + _LOGARITHMIC * np.log1p(share / _EARLY) / np.log1p(1 / _EARLY)
+    )
+
+
+_dense = np.concatenate(([0], np.geomspace(_EARLY / 100, 1, 4000)))  # for inverting the warp
+GRID: Floats = np.concatenate(
+    (
+        np.interp(np.linspace(0, 1, PAIRED + 1), warp(_dense), _dense),
+        1 + np.geomspace(0.005, _FARTHEST, 47),  # from the last cell's width, growing by 30%
+    )
+)
+
+
+def interpolation(shares: Floats) -> csr_array:
+    """The matrix that takes a table on the grid to its values at `shares`."""
+    right = np.clip(GRID.searchsorted(shares), 1, len(GRID) - 1)
+    part = (shares - GRID[right - 1]) / (GRID[right] - GRID[right - 1])
+    weights, columns = np.column_stack((1 - part, part)), np.column_stack((right - 1, right))
+    rows = np.arange(0, 2 * len(shares) + 1, 2)
+    return csr_array((weights.ravel(), columns.ravel(), rows), (len(shares), len(GRID)))

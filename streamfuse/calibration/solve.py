@@ -1,0 +1,105 @@
+"""Finds the constrained curve: by one of the paper's loops, or else by one joint program."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import isotonic_regression
+from scipy.sparse import csr_array
+
+from streamfuse.calibration import loops, priors
+from streamfuse.calibration.evidence import Posterior
+from streamfuse.calibration.exponential import Exponential
+from streamfuse.calibration.grid import GRID, KNOTS, PAIRED
+from streamfuse.calibration.monotone import Monotone
+from streamfuse.config.instrument import Degradation
+from streamfuse.readings import Floats
+
+_SLOWEST = 0.85  # a loop that keeps more of its error in each pass would not converge in time
+_TOLERANCE = 0.003  # of the curve's standard error: a change that nobody could notice
+_DIMMEST = np.log(1e-3)  # no reading is amplified more than a thousandfold
+
+
+class Problem(NamedTuple):
+    """The bins, with everything but the curve taken out of their ratios."""
+
+    a: csr_array  # takes a table on the grid to the more exposed sensor of each bin
+    b: csr_array
+    ratio: Floats
+    precision: Floats
+    rise: float  # the share of the exposure up to which sensitivity may grow
+
+
+class Solution(NamedTuple):
+    """A log curve, and how it was reached."""
+
+    table: Floats
+    changes: list[float]
+    iterations: int  # of OSQP
+    duals: Floats
+
+
+def solve(
+    problem: Problem,
+    posterior: Posterior,
+    settings: Degradation,
+    start: Floats,
+    duals: Floats | None,
+) -> Solution:
+    """`start` and `duals` are the last refit's; with no `duals`, OSQP starts cold."""
+    a, b, ratio, precision, rise = problem
+    std = float(np.sqrt(posterior.variance[0, PAIRED]))
+    tolerance = _TOLERANCE * std + 1e-12
+
+    def build(design: csr_array, std: float = std) -> Monotone | Exponential:
+        if settings.model in ("exp", "exp_lin"):
+            linear = settings.model == "exp_lin"
+            return Exponential(design, precision, posterior.curve, std, linear=linear)
+        isotonic = settings.model == "isotonic"
+        features = priors.ramps(posterior.curve) if isotonic else posterior.features
+        convex_like = posterior.curve if settings.convex else None
+        model = Monotone(features, design, precision, rise, convex_like)
+        if duals is not None:
+            model.warm_start(start, duals)
+        return model
+
+    def solution(table: Floats, changes: list[float]) -> Solution:
+        table = _enforce(table, rise, convex=settings.convex)
+        return Solution(table, changes, model.iterations, model.duals)
+
+    model = build(a, np.inf if settings.method == "correct_both" else std)
+    if not isinstance(model, Monotone) or _contracts(model, b):
+        if settings.method == "correct_both":
+            limit = loops.converge(loops.correct_both(model.fit, a, b, ratio), 0 * start, tolerance)
+            return solution(model.fit(ratio + b @ limit.curve), limit.changes)
+        if isinstance(model, Monotone) and settings.model == "smooth_monotonic":
+            # Equation (6.3). The backup crosses low exposures slowly, and so sees them best. The
+            # paper's loop only takes corrections from there; this lets the evidence flow back.
+            residual = ratio - (a - b) @ posterior.curve
+            model.backup_term = -(b @ model.features).T @ (precision * residual)
+        limit = loops.converge(loops.correct_one(model.fit, a, b, ratio, start), start, tolerance)
+        if limit.converged:
+            return solution(limit.curve, limit.changes)
+    # The loop stalls when b's exposures are near a's or outside their range: equation (6.6).
+    model = build(a - b)
+    table = model.fit(ratio)
+    return solution(table, [float(np.abs(table - start)[KNOTS].max())])
+
+
+def _contracts(model: Monotone, b: csr_array) -> bool:
+    """Whether a pass shrinks every error, by the spectral radius of its unconstrained map."""
+    return bool(np.abs(np.linalg.eigvals(model.projection @ (b @ model.features))).max() < _SLOWEST)
+
+
+def _enforce(table: Floats, rise: float, *, convex: bool) -> Floats:
+    """Makes the constraints exact, also between the knots and in the extrapolation."""
+    first = min(int(GRID.searchsorted(rise)), PAIRED)
+    table = np.clip(table, _DIMMEST, -_DIMMEST)
+    table[first:] = np.minimum.accumulate(table[first:])
+    if convex and first < PAIRED:
+        level, widths = np.exp(table[first:]), np.diff(GRID[first:])
+        slopes = np.diff(level) / widths
+        paired = slice(0, PAIRED - first)
+        slopes[paired] = isotonic_regression(slopes[paired], weights=widths[paired]).x
+        level[1:] = level[0] + np.cumsum(np.maximum.accumulate(slopes) * widths)
+        table[first:] = np.log(np.maximum(level, np.exp(_DIMMEST)))
+    return table

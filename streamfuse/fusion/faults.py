@@ -1,0 +1,72 @@
+"""Sets a sensor aside while it grossly contradicts the others, as a dead or garbled one does.
+
+No average of such readings means anything. The one to go is the one that is farthest, as a factor,
+from where they all last agreed. It is used again as soon as it agrees.
+"""
+
+import math
+
+import msgspec
+import numpy as np
+
+from streamfuse.fusion.observations import Observations, SensorMeans
+from streamfuse.readings import Ints
+
+GROSS = math.log(1.5)  # a factor that no wear opens up between two comparisons
+_CLEAR = 8.0  # standard errors that a level or a difference must reach, however noisy the sensor
+_NEAR = 0.15  # of the combined mean: sensors this close to it are within GROSS of each other
+
+
+class FaultDetector(msgspec.Struct):
+    """Who is set aside."""
+
+    aside: list[int] = []
+    agreed: float = 0.0  # the signal when sensors last agreed on it; 0 until they have
+
+    def check(
+        self, sensor_means: SensorMeans, observations: Observations
+    ) -> tuple[Ints, list[tuple[int, int]]]:
+        """The rows to use, and the window and sensor of each new fault."""
+        centres, windows = observations.means[observations.owners], sensor_means.rows["window"]
+        errors = np.sqrt(
+            1 / observations.weights + np.square(sensor_means.relative_std * sensor_means.means)
+        )
+        if (
+            not self.aside
+            and (np.abs(sensor_means.means - centres) <= _NEAR * np.abs(centres)).all()
+        ):
+            clear = np.abs(centres) > _CLEAR * errors
+            shared = centres[1:][(windows[1:] == windows[:-1]) & clear[1:] & clear[:-1]]
+            self.agreed = float(shared[-1]) if len(shared) else self.agreed
+            return np.arange(len(windows)), []
+
+        sensors, means = sensor_means.rows["sensor"].tolist(), sensor_means.means.tolist()
+        by_window: dict[int, list[int]] = {}
+        for row, window in enumerate(windows.tolist()):
+            by_window.setdefault(window, []).append(row)
+        used, faults = [], []
+        for window, rows in by_window.items():
+            trusted = [row for row in rows if sensors[row] not in self.aside]
+            standard = min(trusted, key=lambda row: _apart(means[row], self.agreed), default=None)
+            level = self.agreed if standard is None else means[standard]
+            for row in rows:
+                error = (
+                    errors[row] if standard is None else math.hypot(errors[row], errors[standard])
+                )
+                near = row == standard or _apart(means[row], level) < GROSS
+                if near and abs(level) > _CLEAR * error:
+                    self.aside = [sensor for sensor in self.aside if sensor != sensors[row]]
+                    self.agreed = self.agreed if standard in (row, None) else level
+                elif not near and row in trusted and abs(means[row] - level) > _CLEAR * error:
+                    self.aside = [*self.aside, sensors[row]]
+                    faults.append((window, sensors[row]))
+                if sensors[row] not in self.aside:
+                    used.append(row)
+        return np.array(used, np.int64), faults
+
+
+def _apart(one: float, other: float) -> float:
+    """The size of the log of their ratio."""
+    if not one or not other or (one < 0) != (other < 0):
+        return math.inf
+    return abs(math.log(abs(one)) - math.log(abs(other)))

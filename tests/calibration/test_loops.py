@@ -1,0 +1,120 @@
+"""The two loops against Algorithms 1 and 2 of the paper, transcribed line by line."""
+
+from itertools import islice
+
+import numpy as np
+import pytest
+
+from streamfuse.calibration import loops, priors
+from streamfuse.calibration.evidence import Ratios, select_prior
+from streamfuse.calibration.grid import GRID, KNOTS, interpolation
+from streamfuse.calibration.monotone import Monotone
+from streamfuse.calibration.solve import Problem, solve
+from streamfuse.config.instrument import Degradation
+
+E_A = np.linspace(0.01, 1, 100)
+E_B = E_A / 3
+AT_A, AT_B, PRECISION = interpolation(E_A), interpolation(E_B), np.full(100, 1e5)
+_RANDOM = np.random.default_rng(0)
+A, B = (
+    (10 + np.sin(9 * E_A)) * (0.7 + 0.3 * np.exp(-2 * e)) + _RANDOM.normal(0, 0.02, 100)
+    for e in (E_A, E_B)
+)
+RATIO = np.log(A / B)
+POSTERIOR = select_prior(
+    Ratios(AT_A, AT_B, RATIO, PRECISION, np.zeros(100, int), False, np.zeros(1)), rise=0
+)
+
+
+def log_fit():
+    return Monotone(POSTERIOR.features, AT_A, PRECISION, rise=0).fit
+
+
+def fit_curve_to(r):
+    table = log_fit()(np.log(r))
+    return lambda e: np.exp(np.interp(e, GRID, table))
+
+
+def algorithm_1(a, b, passes):
+    a_c, b_c = a, b
+    for _ in range(passes):
+        r = a / b_c
+        f = fit_curve_to(r)
+        a_c = a / f(E_A)
+        b_c = b / f(E_B)
+    d_c = f
+    return a_c, b_c, d_c
+
+
+def algorithm_2(a, b, passes):
+    raw = a  # the paper writes `a` for both this and the corrected signal
+    for _ in range(passes):
+        r = a / b
+        f = fit_curve_to(r)
+        a = a / f(E_A)
+        b = b / f(E_B)
+    a_c, b_c = a, b
+    r_c = raw / b_c
+    d_c = fit_curve_to(r_c)
+    return a_c, b_c, d_c
+
+
+def one():
+    return loops.correct_one(log_fit(), AT_A, AT_B, RATIO, np.zeros(len(GRID)))
+
+
+def both():
+    return loops.correct_both(log_fit(), AT_A, AT_B, RATIO)
+
+
+@pytest.mark.parametrize("loop, algorithm", [(one, algorithm_1), (both, algorithm_2)])
+def test_each_iterate_is_the_papers(loop, algorithm):
+    for passes, table in enumerate(islice(loop(), 6), 1):
+        a_c, b_c, _ = algorithm(A, B, passes)
+        np.testing.assert_allclose(A / np.exp(AT_A @ table), a_c, rtol=1e-6)
+        np.testing.assert_allclose(B / np.exp(AT_B @ table), b_c, rtol=1e-6)
+
+
+def test_the_loops_share_their_first_pass_and_then_differ():
+    gaps = [np.abs(x - y)[KNOTS].max() for x, y in islice(zip(one(), both(), strict=True), 8)]
+    assert gaps[0] == 0
+    assert gaps[-1] > 1e-4  # a hundred times the tolerance of the test above
+
+
+def solved(method):
+    problem = Problem(AT_A, AT_B, RATIO, PRECISION, rise=0)
+    return solve(problem, POSTERIOR, Degradation(method=method), np.zeros(len(GRID)), None)
+
+
+def test_correct_both_ends_with_the_papers_last_fit():
+    found = solved("correct_both")
+    d_c = algorithm_2(A, B, len(found.changes))[2]
+    np.testing.assert_allclose(np.exp(found.table[KNOTS]), d_c(GRID[KNOTS]), rtol=1e-6)
+
+
+def test_with_the_backups_term_correct_one_reaches_the_joint_fit():
+    """Equations (6.3) and (6.6)."""
+    problem = Problem(AT_A, AT_B, RATIO, PRECISION / POSTERIOR.reduced_chi2, rise=0)
+    found = solve(problem, POSTERIOR, Degradation(), np.zeros(len(GRID)), None)
+    joint = Monotone(POSTERIOR.features, AT_A - AT_B, problem.precision, rise=0).fit(RATIO)
+    assert len(found.changes) > 3
+    np.testing.assert_allclose(found.table[KNOTS], joint[KNOTS], atol=1e-5)
+    np.testing.assert_allclose(joint[KNOTS], POSTERIOR.curve[KNOTS], atol=1e-6)
+
+
+@pytest.mark.parametrize("thinning", [2, 10])
+@pytest.mark.parametrize("method", ["correct_one", "correct_both"])
+def test_the_number_of_passes_grows_with_the_logarithm_of_the_precision(method, thinning):
+    shares = np.linspace(0, 1, 200)
+    a, b = interpolation(shares), interpolation(shares / thinning)
+    features = priors.features(0)[:, :1]
+    truth, counts = -0.25 * features[:, 0], []
+    for tolerance in (1e-3, 1e-5, 1e-7):
+        fit = Monotone(features, a, np.full(200, 1e14), rise=0).fit
+        start = [0 * truth] * (method == "correct_one")
+        passes = getattr(loops, method)(fit, a, b, (a - b) @ truth, *start)
+        limit = loops.converge(passes, 0 * truth, tolerance)
+        assert np.abs(limit.curve - truth)[KNOTS].max() < 2 * tolerance
+        counts.append(len(limit.changes))
+    # Each pass divides the error by the ratio of the exposures.
+    np.testing.assert_allclose(np.diff(counts), np.log(100) / np.log(thinning), atol=1)
