@@ -28,7 +28,7 @@ figures: .venv/.dev ## The plots and the table in docs/method.md
 	$(BIN)/python -m benchmarks.accuracy
 
 schemas: .venv/.run ## docs/schemas, after a change to the configuration or a message
-	for kind in config reading corrected fused curve events rejected; do \
+	for kind in $$($(BIN)/python -c 'from streamfuse.commands.schema import SCHEMAS; print(*SCHEMAS)'); do \
 		$(BIN)/streamfuse schema $$kind > docs/schemas/$$kind.json; done
 
 $(BIN)/uv:

@@ -7,6 +7,7 @@ the columns of the result files; `pandas.DataFrame(table)` takes them as they ar
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from datetime import datetime
 from typing import Any
 
 import msgspec
@@ -19,19 +20,22 @@ from streamfuse.engine.engine import Engine, Snapshot
 from streamfuse.engine.replay import replay
 from streamfuse.errors import StateError, StreamfuseError
 from streamfuse.formats.limits import LATEST
-from streamfuse.readings import LARGEST_VALUE, READING, SECOND, Floats, Ints, Readings, Rows
+from streamfuse.formats.messages import result_columns
+from streamfuse.kinds import RESULT_KINDS
+from streamfuse.readings import LARGEST_VALUE, SECOND, Floats, Ints, Readings, Rows, new_readings
 from streamfuse.results import Results
 
 _TIME = "datetime64[us]"
+_DTYPES = {datetime: _TIME, float: "f8", int: "i8", bool: "?", str: "O"}
+# Arrays have one unit and no origin, and an original stays as bytes.
+_MESSAGES_ONLY = ("instrument", "unit", "origin", "encoding", "size")
 _COLUMNS = {
-    "corrected": {"time": _TIME, "sensor": "O", "raw": "f8", "value": "f8", "exposure": "f8"}
-    | {"outlier": "?", "curve": "i8"},
-    "fused": {"time": _TIME, "timescale": "f8", "status": "O", "mean": "f8", "std": "f8"}
-    | {"lower": "f8", "upper": "f8", "correction_std": "f8", "count": "i8"},
-    "curve": {"time": _TIME, "family": "O", "version": "i8", "exposure": "f8"}
-    | {"sensitivity": "f8", "std": "f8"},
-    "events": {"time": _TIME, "kind": "O", "sensor": "O", "message": "O"},
-    "rejected": {"reason": "O", "message": "O", "original": "O"},
+    kind: {
+        name: _DTYPES[cell]
+        for name, cell in result_columns(kind).items()
+        if name not in _MESSAGES_ONLY and cell is not dict
+    }
+    for kind in RESULT_KINDS
 }
 
 
@@ -119,7 +123,7 @@ class Stream:
         values: Mapping[str, ArrayLike],
         exposure: Mapping[str, ArrayLike] | None = None,
     ) -> Tables:
-        """Take the next stretch of time, for all sensors that read in it."""
+        """Take the next period, for all sensors that read in it."""
         engine = self._open()
         engine.push(_readings(self._instrument, time, values, exposure))
         results = engine.advance(now=0)
@@ -203,8 +207,7 @@ def _readings(
     if (stated < 0).any():
         raise StreamfuseError("an exposure is negative: it counts from 0, for a new sensor")
     row, sensor = np.nonzero(~np.isnan(table))
-    rows = np.zeros(len(row), READING)
-    rows["time"], rows["position"], rows["sensor"] = times[order[row]], order[row], sensor
+    rows = new_readings(len(row), time=times[order[row]], position=order[row], sensor=sensor)
     rows["value"], rows["exposure"] = table[row, sensor], stated[row, sensor]
     return Readings(rows)
 

@@ -22,7 +22,7 @@ INSTRUMENT: dict[str, Any] = {
 }
 
 
-class Stretch(NamedTuple):
+class Period(NamedTuple):
     """Some ticks of a simulation."""
 
     readings: Rows  # sensor 0 is the main, 1 the backup
@@ -39,7 +39,7 @@ class Simulation:
         self._random, self._loss = np.random.default_rng(seed), loss
         self._tick, self._wander, self._exposures = 0, np.zeros(1), np.zeros((2, 1))
 
-    def take(self, ticks: int) -> Stretch:
+    def take(self, ticks: int) -> Period:
         """The next ticks."""
         keep = np.exp(-1 / _MEMORY)
         shocks = self._random.normal(0, _SPREAD * np.sqrt(1 - keep**2), ticks)
@@ -54,4 +54,4 @@ class Simulation:
         noise = self._random.normal(0, np.array(_NOISES)[sensor])
         value = np.round(signal[tick] * sensitivity[sensor, tick] + noise, 5)
         rows = new_readings(len(tick), time=time[tick], sensor=sensor, value=value)
-        return Stretch(rows, time, signal, sensitivity)
+        return Period(rows, time, signal, sensitivity)

@@ -131,10 +131,10 @@ def _watch(
     config: Config, consumer: Consumer, score: _Score, seconds: float, stop: threading.Event
 ) -> None:
     began = printed = time.monotonic()
-    for stretch in publish_simulation(config, Simulation(), stop, create_topics=False):
-        score.truth.extend(stretch.signal.tolist())
-        score.losses.extend((1 - stretch.sensitivity[0]).tolist())
-        score.ticks += len(stretch.time)
+    for period in publish_simulation(config, Simulation(), stop, create_topics=False):
+        score.truth.extend(period.signal.tolist())
+        score.losses.extend((1 - period.sensitivity[0]).tolist())
+        score.ticks += len(period.time)
         for message in consumer.consume(100_000, 0):
             if not message.error():
                 score.add(json.loads(message.value() or b""))

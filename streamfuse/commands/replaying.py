@@ -19,8 +19,8 @@ from streamfuse.engine.engine import Snapshot
 from streamfuse.engine.replay import replay
 from streamfuse.errors import StreamfuseError
 from streamfuse.files import Record, ResultWriter
-from streamfuse.monitoring import Report
 from streamfuse.monitoring.logs import LimitedLog
+from streamfuse.page.report import Report
 from streamfuse.readings import Readings
 from streamfuse.results import Results
 from streamfuse.state.archive import write_archive

@@ -3,12 +3,14 @@
 import argparse
 import json
 
-_KINDS = ("config", "reading", "corrected", "fused", "curve", "events", "rejected")
+from streamfuse.kinds import RESULT_KINDS
+
+SCHEMAS = ("config", "reading", *RESULT_KINDS)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command's arguments."""
-    parser.add_argument("kind", choices=_KINDS, help="reading is the default input message")
+    parser.add_argument("kind", choices=SCHEMAS, help="reading is the default input message")
 
 
 def execute(arguments: argparse.Namespace) -> int:

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from streamfuse.config.instrument import Instrument
     from streamfuse.engine.engine import Snapshot
     from streamfuse.kafka.client.cluster import Cluster
-    from streamfuse.kafka.state.holdings import Holdings
+    from streamfuse.kafka.state.reading import InstrumentState
 
 _ACTIONS = {
     "list": "show each unit, its shard and the size of its state",
@@ -67,17 +67,17 @@ def execute(arguments: argparse.Namespace) -> int:
 def _list(
     cluster: "Cluster", instruments: dict[str, "Instrument"], arguments: argparse.Namespace
 ) -> int:
-    holdings = _holdings(cluster, instruments)
+    states = _read_states(cluster, instruments)
     rows = [("INSTRUMENT", "UNIT", "SHARD", "BYTES")]
-    for name, units in _select({n: h.snapshot for n, h in holdings.items()}, arguments).items():
+    for name, units in _select({n: h.snapshot for n, h in states.items()}, arguments).items():
         for unit, parts in sorted(units.items()):
             shown = (unit if unit.isprintable() else repr(unit)) or "-"
             size = sum(map(len, parts.values()))
-            rows.append((name, shown, str(holdings[name].shards[unit]), str(size)))
+            rows.append((name, shown, str(states[name].shards[unit]), str(size)))
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
         print("  ".join(map(str.ljust, row, widths)).rstrip())
-    return _report_damage(holdings)
+    return _print_corruption(states)
 
 
 def _export(
@@ -85,9 +85,9 @@ def _export(
 ) -> int:
     from streamfuse.state.archive import write_archive
 
-    holdings = _holdings(cluster, instruments)
-    damaged = _report_damage(holdings)
-    snapshots = _select({name: held.snapshot for name, held in holdings.items()}, arguments)
+    states = _read_states(cluster, instruments)
+    damaged = _print_corruption(states)
+    snapshots = _select({name: held.snapshot for name, held in states.items()}, arguments)
     if not snapshots:
         raise StreamfuseError(f"{cluster.config.topic('state')} holds no such state to export")
     write_archive(arguments.file, snapshots)
@@ -130,14 +130,18 @@ def _reset(
     return 0
 
 
-def _holdings(cluster: "Cluster", instruments: dict[str, "Instrument"]) -> dict[str, "Holdings"]:
-    from streamfuse.kafka.state.holdings import read_holdings
+def _read_states(
+    cluster: "Cluster", instruments: dict[str, "Instrument"]
+) -> dict[str, "InstrumentState"]:
     from streamfuse.kafka.state.layout import Layout
+    from streamfuse.kafka.state.reading import read_instrument_state
 
     layout = Layout(cluster)
     if cluster.partition_counts([cluster.config.topic("layout")]):
         layout.refresh()
-    return {name: read_holdings(cluster, name, layout.plans.get(name)) for name in instruments}
+    return {
+        name: read_instrument_state(cluster, name, layout.plans.get(name)) for name in instruments
+    }
 
 
 def _select(
@@ -153,10 +157,12 @@ def _select(
     return {name: units for name, units in snapshots.items() if units}
 
 
-def _report_damage(holdings: dict[str, "Holdings"]) -> int:
-    from streamfuse.kafka.runtime.restore import damage
+def _print_corruption(states: dict[str, "InstrumentState"]) -> int:
+    from streamfuse.kafka.state.reading import describe_corruption
 
-    problems = [problem for name, held in holdings.items() if (problem := damage(name, held))]
+    problems = [
+        problem for name, held in states.items() if (problem := describe_corruption(name, held))
+    ]
     for problem in problems:
         print(f"streamfuse: {problem}", file=sys.stderr)
     return int(bool(problems))

@@ -10,9 +10,9 @@ import yaml
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
+from streamfuse.charsets import STRAY_BYTES, detect_encoding, fold
 from streamfuse.config.service import Config
 from streamfuse.errors import ConfigError
-from streamfuse.formats.charsets import STRAY_BYTES, detect_encoding, fold
 
 _LARGEST_FILE = 16 << 20  # bytes; a thousand instruments take well under one MB
 _MOST_NODES = 1_000_000  # aliases can make a small file expand without end
@@ -51,10 +51,10 @@ for _tag, _pattern in {
 def load_config(path: Path) -> Config:
     """The configuration in a YAML file, with ${VARIABLE} taken from the environment."""
     try:
-        document = _parse(path)
-        if not isinstance(document, dict):
+        tree = _parse(path)
+        if not isinstance(tree, dict):
             raise ConfigError("expected settings, with at least `instruments:`")
-        return validate(Config, document)
+        return validate(Config, tree)
     except OSError as error:
         problem = f"cannot read the configuration: {error.strerror}"
     except RecursionError:
@@ -103,7 +103,7 @@ def _parse(path: Path) -> object:
 
 
 class _Tidier:
-    """Walks the document beside the model: fills in variables and respells keys and choices."""
+    """Walks the tree beside the model: fills in variables and respells keys and choices."""
 
     def __init__(self) -> None:
         self._nodes = 0

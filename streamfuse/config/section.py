@@ -20,10 +20,10 @@ def parse_duration(text: object) -> int:
 
 def format_duration(microseconds: int) -> str:
     """The shortest text that `parse_duration` reads as this duration."""
-    for unit in ("d", "h", "m", "s"):
-        count, rest = divmod(microseconds, int(_MICROSECONDS[unit]))
+    for suffix in ("d", "h", "m", "s"):
+        count, rest = divmod(microseconds, int(_MICROSECONDS[suffix]))
         if count and not rest:
-            return f"{count}{unit}"
+            return f"{count}{suffix}"
     return f"{microseconds / 1e3:.3f}".rstrip("0").rstrip(".") + "ms"
 
 

@@ -8,10 +8,10 @@ from pydantic import Field, field_validator, model_validator
 
 from streamfuse.config.instrument import Instrument
 from streamfuse.config.section import Section
+from streamfuse.kinds import RESULT_KINDS
 
 ClientSettings = dict[str, str | int | float | bool]
 
-RESULT_KINDS = ("corrected", "fused", "curve", "events", "rejected")
 _TOPIC = re.compile(r"(?!\.\.?$)[A-Za-z0-9._-]{1,249}")
 _SECRET = re.compile(r"password|secret|passphrase|token$|key\.pem|user\.info|oauthbearer\.config")
 
@@ -117,8 +117,8 @@ class Config(Section):
                     return f"{about} is one that streamfuse writes: change it, or `name`"
         return None
 
-    def secrets(self) -> list[str]:
-        """The values that no log, error or page may show, the longest first."""
+    def secrets(self) -> set[str]:
+        """The values that no log, error or page may show."""
         found = set()
         for key, value in (*self.kafka.items(), *self.schema_registry.items()):
             if _SECRET.search(key):
@@ -126,4 +126,4 @@ class Config(Section):
             if key.endswith("user.info"):
                 found.add(str(value).partition(":")[2])
             found.update(re.findall(r"://[^/:@]*:([^/]*)@", str(value)))
-        return sorted(found - {""}, key=len, reverse=True)
+        return found - {""}

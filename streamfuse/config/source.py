@@ -69,7 +69,7 @@ class Source(Section):
     )
     """The values of the quality field that mark a good reading."""
     where: dict[Field, StrictBool | int | float | str] = pydantic.Field(default={})
-    """Take only the records whose fields have these values."""
+    """Take only the rows whose fields have these values."""
 
     @field_validator("time_format")
     @classmethod

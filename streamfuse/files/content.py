@@ -13,8 +13,8 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
+from streamfuse.charsets import detect_encoding
 from streamfuse.errors import StreamfuseError
-from streamfuse.formats.charsets import detect_encoding
 from streamfuse.formats.limits import LARGEST_EXPANSION, LARGEST_MESSAGE
 
 PIECE = 1 << 20  # bytes
@@ -107,7 +107,7 @@ def as_text(head: bytes, rest: Iterator[bytes], names: Collection[str]) -> Itera
 
 
 def whole_lines(text: Iterator[bytes]) -> Iterator[bytes]:
-    """Blocks that end at a line's end, or the file's. A line past the limit is cut just past it."""
+    """Chunks that end at a line's end, or the file's. A line past the limit is cut just past it."""
     held = b""
     for piece in text:
         if len(held) > LARGEST_MESSAGE:

@@ -8,13 +8,14 @@ from itertools import chain, islice
 import msgspec
 
 from streamfuse.errors import StreamfuseError
-from streamfuse.files.block import Block, sample_of, survey
+from streamfuse.files.chunk import Chunk
 from streamfuse.files.content import PIECE, whole_lines
-from streamfuse.formats.batch import Parse, message_records, read_batch
-from streamfuse.formats.documents import parse_json, records
+from streamfuse.files.survey import sample_of, survey
+from streamfuse.formats.batch import Parse, message_rows, read_batch
+from streamfuse.formats.documents import find_rows, parse_json
 from streamfuse.formats.influx import parse_lines
 from streamfuse.formats.limits import DEEPEST_NESTING, LARGEST_DOCUMENT, Unusable
-from streamfuse.formats.rules import Harvest, Record, Rules
+from streamfuse.formats.rules import DecodedBatch, Row, Rules
 
 _PREAMBLE = re.compile(rb"(?:\s++|(?:#|//|```)[^\n]*+)*+")
 _OPENING = re.compile(rb'\{\s*["}]|\[\s*[\[{\]]')
@@ -24,11 +25,11 @@ _TOKEN = re.compile(
     rb'(?:[^"\[\]{}]++|%b)*+([\[{](?:[^"\[\]{}]++|%b)*+[\]}]|[\[\]{}])' % (_STRING, _STRING)
 )
 _HOPELESS = 10_000  # depth at which the scan gives up, and not just the one item
-_BATCH = 20_000  # records
+_BATCH = 20_000  # rows
 Items = tuple[list[int], list[bytes]]  # the line on which each starts, and its bytes
 
 
-def read_documents(head: bytes, text: Iterator[bytes], rules: Rules) -> Iterator[Block] | None:
+def read_documents(head: bytes, text: Iterator[bytes], rules: Rules) -> Iterator[Chunk] | None:
     """None if the file is of another kind. `text` is all of it, and `head` its start."""
     start = _PREAMBLE.match(head).end()  # type: ignore[union-attr]
     lines = [line for line in head[start:].split(b"\n", 20)[:20] if line.strip()]
@@ -57,8 +58,8 @@ def _parses(line: bytes, parse: Parse) -> bool:
 
 def _by_line(text: Iterator[bytes]) -> Iterator[Items]:
     first = 1
-    for block in whole_lines(text):
-        lines = block.removesuffix(b"\n").split(b"\n")
+    for chunk in whole_lines(text):
+        lines = chunk.removesuffix(b"\n").split(b"\n")
         yield list(range(first, first + len(lines))), lines
         first += len(lines)
 
@@ -106,13 +107,13 @@ def _by_bracket(text: Iterator[bytes], start: int, outer: bool) -> Iterator[Item
         if len(held) > LARGEST_DOCUMENT:
             raise StreamfuseError(
                 f"the JSON value on line {line} is over {LARGEST_DOCUMENT >> 20} MB, or is never "
-                "closed: write one array of records, or JSON Lines, which may have any length"
+                "closed: write one array of rows, or JSON Lines, which may have any length"
             )
     if held.strip(b", \t\n\x1a`"):
         yield [line], [bytes(held)]
 
 
-def _read_items(batches: Iterator[Items], parse: Parse, rules: Rules) -> Iterator[Block]:
+def _read_items(batches: Iterator[Items], parse: Parse, rules: Rules) -> Iterator[Chunk]:
     surveyed = False
     for lines, items in batches:
         is_alone = len(items) == 1 and (not surveyed or len(items[0]) > PIECE)
@@ -126,40 +127,40 @@ def _read_items(batches: Iterator[Items], parse: Parse, rules: Rules) -> Iterato
         skipped = len(items) - len(kept)
         lines, items = [lines[at] for at in kept], [items[at] for at in kept]
         if items and not surveyed:
-            sample: list[Record | Unusable] = []
+            sample: list[Row | Unusable] = []
             for item in sample_of(items):
                 with suppress(Unusable):
-                    sample += sample_of(message_records(rules, parse, item))
+                    sample += sample_of(message_rows(rules, parse, item))
             _survey(rules, sample)
             surveyed = True
         text = b"\n".join(item.replace(b"\n", b" ") for item in items)
-        yield Block(read_batch(rules, parse, items), lines, text, skipped)
+        yield Chunk(read_batch(rules, parse, items), lines, text, skipped)
 
 
-def _survey(rules: Rules, sample: Sequence[Record | Unusable]) -> None:
-    survey(rules, [record for record in sample if not isinstance(record, Unusable)])
+def _survey(rules: Rules, sample: Sequence[Row | Unusable]) -> None:
+    survey(rules, [row for row in sample if not isinstance(row, Unusable)])
 
 
-def _read_whole(line: int, document: bytes, rules: Rules, surveyed: bool) -> Iterator[Block]:
-    """A document that may hold the whole record: each record in it counts as a row."""
+def _read_whole(line: int, document: bytes, rules: Rules, surveyed: bool) -> Iterator[Chunk]:
+    """A document that may hold the whole record: it is read row by row."""
     try:
-        found = records(parse_json(document), rules)
+        found = find_rows(parse_json(document), rules)
         while batch := [each for each in islice(found, _BATCH) if not isinstance(each, Unusable)]:
             if not surveyed:
                 _survey(rules, sample_of(batch))
                 surveyed = True
-            harvest = Harvest()
-            for index, record in enumerate(batch):
-                rules.read(record, index, harvest)
-            yield Block(harvest, [line] * len(batch), as_json_lines(batch))
+            decoded = DecodedBatch()
+            for index, row in enumerate(batch):
+                rules.read(row, index, decoded)
+            yield Chunk(decoded, [line] * len(batch), as_json_lines(batch))
     except Unusable as error:
-        harvest = Harvest()
-        harvest.reject(0, error)
-        yield Block(harvest, [line], document.replace(b"\n", b" "))
+        decoded = DecodedBatch()
+        decoded.reject(0, error)
+        yield Chunk(decoded, [line], document.replace(b"\n", b" "))
 
 
-def as_json_lines(batch: Sequence[Record]) -> bytes:
-    """Stands in for the original bytes of records that have none of their own."""
+def as_json_lines(batch: Sequence[Row]) -> bytes:
+    """Stands in for the original bytes of rows that have none of their own."""
     try:
         return msgspec.json.Encoder(enc_hook=str).encode_lines(batch)
     except ValueError:  # a lone surrogate

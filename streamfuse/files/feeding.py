@@ -14,9 +14,10 @@ from streamfuse.formats import Decoder
 from streamfuse.formats.encode import iso
 from streamfuse.formats.rules import Rule
 from streamfuse.formats.times import PER_SECOND, PLAUSIBLE
-from streamfuse.readings import SECOND, Readings
+from streamfuse.readings import OPTIONAL_NUMBERS, SECOND, Readings, Rows
 
-_COMPARED = ["time", "value", "sensor", "bad"]
+_CARRIED = ("time", "value", "sensor", "bad", *OPTIONAL_NUMBERS)  # the columns that a message holds
+_LAST_NANOSECOND = 9 * 10**9  # in Unix seconds, about where Influx's 64-bit times end
 
 
 def encode_readings(
@@ -28,11 +29,17 @@ def encode_readings(
     for index in np.unique(rows["sensor"]).tolist():
         writers[index] = writer = _Writer(instrument, index)
         own = rows[rows["sensor"] == index]
-        writer.check(own[np.unique(own["bad"] + 2 * np.isnan(own["exposure"]), True)[1]])
+        flags = [own["bad"], *(np.isnan(own[column]) for column in OPTIONAL_NUMBERS)]
+        shapes = np.ravel_multi_index(flags, [2] * len(flags))  # which fields a message has
+        writer.check(own[np.unique(shapes, return_index=True)[1]])
     keys = [unit.encode() if instrument.keyed else None for unit in readings.units]
-    for time, value, exposure, _, unit, sensor, bad in rows.tolist():
-        writer = writers[sensor]
-        yield writer.topic, keys[unit], writer.message(time, value, exposure, bad)
+    for reading in _by_name(rows):
+        writer = writers[reading["sensor"]]
+        yield writer.topic, keys[reading["unit"]], writer.message(reading)
+
+
+def _by_name(rows: Rows) -> Iterator[dict[str, Any]]:
+    return (dict(zip(rows.dtype.names or (), row, strict=True)) for row in rows.tolist())
 
 
 class _Writer:
@@ -54,22 +61,23 @@ class _Writer:
             flag for flag in ("bad", "_".join(rule.good) + "_") if flag not in rule.good
         )
 
-    def message(self, time: int, value: float, exposure: float, bad: bool) -> bytes:
-        rule, fields = self._rule, self._rule.fields
-        record: dict[str, Any] = {str(rule.time[0]): iso(time), str(fields.value): value}
+    def message(self, reading: dict[str, Any]) -> bytes:
+        rule, fields, time = self._rule, self._rule.fields, reading["time"]
+        row: dict[str, Any] = {str(rule.time[0]): iso(time), str(fields.value): reading["value"]}
         for name in rule.time[1:]:
-            record[str(name)] = ""
-        if not math.isnan(exposure):
-            record[str(fields.exposure)] = exposure
-        if bad:
-            record[str(fields.quality)] = self._bad
+            row[str(name)] = ""
+        for column, name in rule.optional.items():
+            if not math.isnan(reading[column]):
+                row[str(name)] = reading[column]
+        if reading["bad"]:
+            row[str(fields.quality)] = self._bad
         if rule.source.format == "influx":
-            return self._line(record, time).encode()
-        return msgspec.json.encode(record | self._labels)
+            return self._line(row, time).encode()
+        return msgspec.json.encode(row | self._labels)
 
     def _line(self, fields: dict[str, Any], time: int) -> str:
         rule, stamp = self._rule, ""
-        is_auto = rule.clock.format == "auto" and PLAUSIBLE[0] <= time // SECOND < 9 * 10**9
+        is_auto = rule.clock.format == "auto" and PLAUSIBLE[0] <= time // SECOND < _LAST_NANOSECOND
         scale = PER_SECOND.get("ns" if is_auto else rule.clock.format, 0)
         if rule.time in (["time"], ["timestamp"]) and scale and not time * scale % SECOND:
             del fields[str(rule.time[0])]
@@ -81,15 +89,13 @@ class _Writer:
         body = [f"{_escape(k)}={msgspec.json.encode(each).decode()}" for k, each in fields.items()]
         return f"{','.join(head)} {','.join(body)}{stamp}"
 
-    def check(self, rows: Any) -> None:
+    def check(self, rows: Rows) -> None:
         """Refuse settings under which these readings would not come back as they are."""
         instrument = self._rule.instrument
-        values = [self.message(*row) for row in rows[["time", "value", "exposure", "bad"]].tolist()]
+        values = list(map(self.message, _by_name(rows)))
         decoded = Decoder(instrument, self.topic).decode(values, [b"u"] * len(rows), lambda _: None)
         back = decoded.readings.rows
-        if back[_COMPARED].tolist() != rows[_COMPARED].tolist() or not np.array_equal(
-            back["exposure"], rows["exposure"], equal_nan=True
-        ):
+        if not all(np.array_equal(back[name], rows[name], equal_nan=True) for name in _CARRIED):
             why = f" ({decoded.rejected[0][2]})" if decoded.rejected else ""
             raise StreamfuseError(
                 f"sensor {self._rule.name!r}: its settings would not read {values[0].decode()} "

@@ -9,24 +9,25 @@ import pyarrow.compute as pc
 import pyarrow.parquet
 
 from streamfuse.errors import StreamfuseError
-from streamfuse.files.block import Block, lacking, match_names, one_each, sample_of, served, survey
+from streamfuse.files.chunk import Chunk
 from streamfuse.files.documents import as_json_lines
+from streamfuse.files.survey import lacking, match_names, one_each, sample_of, served, survey
 from streamfuse.formats.columns import Columns, read_columns
-from streamfuse.formats.rules import Harvest, Record, Rules
+from streamfuse.formats.rules import DecodedBatch, Row, Rules
 
 _BATCH = 65_536  # rows
 
 
-def read_parquet(path: Path, rules: Rules) -> Iterator[Block]:
+def read_parquet(path: Path, rules: Rules) -> Iterator[Chunk]:
     """Reads only the columns that the rules name."""
     try:
         with pyarrow.parquet.ParquetFile(path, buffer_size=1 << 20, pre_buffer=False) as file:
-            yield from _blocks(file, rules)
+            yield from _chunks(file, rules)
     except (pa.ArrowException, OSError, UnicodeDecodeError) as error:
         raise StreamfuseError(f"it is not readable Parquet ({error})") from None
 
 
-def _blocks(file: pyarrow.parquet.ParquetFile, rules: Rules) -> Iterator[Block]:
+def _chunks(file: pyarrow.parquet.ParquetFile, rules: Rules) -> Iterator[Chunk]:
     names = _flat(file.schema_arrow.empty_table()).column_names
     places = one_each(match_names(rules.fields, names))
     wanted = {field: names[at] for field, at in places.items() if at < len(names)}
@@ -37,16 +38,16 @@ def _blocks(file: pyarrow.parquet.ParquetFile, rules: Rules) -> Iterator[Block]:
         table = _flat(pa.table(batch))
         columns = {field: _plain(name, table[name]) for field, name in wanted.items()}
         if first == 1:
-            survey(rules, _records(columns, sample_of(range(len(table)))))
-        harvest = Harvest()
-        odd = read_columns(rules, columns, np.arange(len(table)), harvest).tolist()
-        records = dict(zip(odd, _records(columns, odd), strict=True))
-        for index, record in records.items():
-            rules.read(record, index, harvest)
-        originals = [b""] * len(table) if harvest.rejected else []
-        for index, _, _ in harvest.rejected:
-            originals[index] = as_json_lines([records[index]]).rstrip()
-        yield Block(harvest, range(first, first + len(table)), b"\n".join(originals))
+            survey(rules, _rows(columns, sample_of(range(len(table)))))
+        decoded = DecodedBatch()
+        odd = read_columns(rules, columns, np.arange(len(table)), decoded).tolist()
+        rows = dict(zip(odd, _rows(columns, odd), strict=True))
+        for index, row in rows.items():
+            rules.read(row, index, decoded)
+        originals = [b""] * len(table) if decoded.rejected else []
+        for index, _, _ in decoded.rejected:
+            originals[index] = as_json_lines([rows[index]]).rstrip()
+        yield Chunk(decoded, range(first, first + len(table)), b"\n".join(originals))
         first += len(table)
 
 
@@ -72,7 +73,7 @@ def _plain(name: str, chunks: pa.ChunkedArray) -> pa.Array:
     return column if pa.types.is_integer(kind) or kind == pa.bool_() else column.cast(pa.string())
 
 
-def _records(columns: Columns, indices: list[int]) -> list[Record]:
+def _rows(columns: Columns, indices: list[int]) -> list[Row]:
     at = pa.array(indices, pa.int64())
     cells = [list(map(_cell, column.take(at))) for column in columns.values()]
     return [dict(zip(columns, row, strict=True)) for row in zip(*cells, strict=True)]

@@ -13,7 +13,7 @@ from tqdm import tqdm
 
 from streamfuse.config.instrument import Instrument
 from streamfuse.errors import StreamfuseError
-from streamfuse.files.block import Block
+from streamfuse.files.chunk import Chunk
 from streamfuse.files.content import as_text, pieces, whole_lines
 from streamfuse.files.documents import read_documents
 from streamfuse.files.parquet import read_parquet
@@ -125,12 +125,12 @@ class Record:
         owner = owners.pop() if len(owners) == 1 else ""
         read, missing, cause = self.read, self.missing, ""
         try:
-            for block in self._blocks(path, rules, progress):
-                start = self._originals.add(str(path), block.lines, block.text)
-                self._keep(block, start)
-                for index, reason, message in block.harvest.rejected:
+            for chunk in self._chunks(path, rules, progress):
+                start = self._originals.add(str(path), chunk.lines, chunk.text)
+                self._keep(chunk, start)
+                for index, reason, message in chunk.decoded.rejected:
                     origin, original = self.describe(start + index)
-                    cause = cause or f"line {block.lines[index]}: {message}"
+                    cause = cause or f"line {chunk.lines[index]}: {message}"
                     self._reject(Rejection(owner, "", origin, reason, message, original))
         except StreamfuseError as error:
             raise StreamfuseError(f"{path}: {error}") from None
@@ -139,9 +139,9 @@ class Record:
                 cause = "every value is missing, or left out by `where`"
             raise StreamfuseError(f"{path} has no usable reading: {cause or 'it has no rows'}")
 
-    def _blocks(
+    def _chunks(
         self, path: Path, rules: Rules, progress: Callable[[int], object]
-    ) -> Iterator[Block]:
+    ) -> Iterator[Chunk]:
         content = pieces(path, progress)
         head = next(content, b"")
         if head.startswith(b"PAR1"):  # read from its end, so it must be a plain file
@@ -156,14 +156,14 @@ class Record:
         text = chain([head], text)
         return read_documents(head, text, rules) or read_table(whole_lines(text), rules)
 
-    def _keep(self, block: Block, start: int) -> None:
-        rows = block.harvest.readings()
+    def _keep(self, chunk: Chunk, start: int) -> None:
+        rows = chunk.decoded.readings()
         rows["position"] += start
         self._reported[rows["sensor"]] = True
         self.read += len(rows)
-        self.missing += block.harvest.missing
-        self.rejected += len(block.harvest.rejected)
-        self.skipped += block.skipped
+        self.missing += chunk.decoded.missing
+        self.rejected += len(chunk.decoded.rejected)
+        self.skipped += chunk.skipped
         first = 0  # the rules number the sensors of all instruments in one series
         for instrument in self._instruments:
             own = rows

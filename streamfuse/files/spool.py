@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from streamfuse.formats.rules import join
+from streamfuse.arrays import join
 from streamfuse.readings import READING, Rows
 
 _CHUNK = 100_000  # rows that are sorted, merged and handed on at a time
@@ -39,7 +39,7 @@ class Spool:
     def _store(self) -> None:
         if self.count == self._stored:
             return
-        rows = _by_time(join(self._pending))
+        rows = _by_time(join(*self._pending))
         with self._path.open("ab") as file:
             file.write(rows.view(np.uint8).data)
         if self._runs and rows["time"][0] >= self._latest:
@@ -55,10 +55,10 @@ class Spool:
         for rows in self._merge():
             merged.append(rows)
             if sum(map(len, merged)) >= _CHUNK // 2:
-                yield join(merged)
+                yield join(*merged)
                 merged = []
         if merged:
-            yield join(merged)
+            yield join(*merged)
 
     def _merge(self) -> Iterator[Rows]:
         runs = [(self._load(start, start + 1)["time"][0], start, end) for start, end in self._runs]
@@ -79,7 +79,7 @@ class Spool:
                 parts.append(rows[:taken])
                 if start + taken < end:
                     runs.append((rows["time"][taken], start + taken, end))
-            yield _by_time(join(parts))
+            yield _by_time(join(*parts))
 
     def _load(self, start: int, end: int) -> Rows:
         return np.fromfile(self._path, READING, end - start, offset=start * READING.itemsize)
@@ -90,31 +90,31 @@ class Originals:
 
     def __init__(self, path: Path) -> None:
         self._path = path
-        self._starts: list[int] = []  # the position of each block's first row
-        self._blocks: list[tuple[str, range | None, int, int, int]] = []
+        self._starts: list[int] = []  # the position of each chunk's first row
+        self._chunks: list[tuple[str, range | None, int, int, int]] = []
         self._end = self.count = 0
-        self._block = lru_cache(maxsize=4)(self._load)
+        self._chunk = lru_cache(maxsize=4)(self._load)
 
     def add(self, name: str, lines: Sequence[int], text: bytes) -> int:
-        """Keep a block of rows, one to a line of `text`. Returns the first one's position."""
+        """Keep a chunk of rows, one to a line of `text`. Returns the first one's position."""
         regular = lines if isinstance(lines, range) else None
         data = text if regular is not None else np.array(lines, np.int64).tobytes() + text
         with self._path.open("ab") as file:
             stored = file.write(pa.compress(data, "lz4_raw"))
         self._starts.append(self.count)
-        self._blocks.append((name, regular, self._end, stored, len(data)))
+        self._chunks.append((name, regular, self._end, stored, len(data)))
         self._end, self.count = self._end + stored, self.count + len(lines)
         return self._starts[-1]
 
     def describe(self, position: int) -> tuple[str, bytes]:
         """A row's origin and bytes."""
         number = bisect_right(self._starts, position) - 1
-        lines, rows = self._block(number)
+        lines, rows = self._chunk(number)
         index = position - self._starts[number]
-        return f"{self._blocks[number][0]}:{lines[index]}", b"".join(rows[index : index + 1])
+        return f"{self._chunks[number][0]}:{lines[index]}", b"".join(rows[index : index + 1])
 
     def _load(self, number: int) -> tuple[Sequence[int], list[bytes]]:
-        _, regular, offset, stored, size = self._blocks[number]
+        _, regular, offset, stored, size = self._chunks[number]
         packed = np.fromfile(self._path, np.uint8, stored, offset=offset)
         data = pa.decompress(packed, size, "lz4_raw", asbytes=True) if size else b""
         if regular is not None:

@@ -2,8 +2,9 @@
 
 from collections.abc import Sequence
 from contextlib import ExitStack
+from datetime import datetime
 from pathlib import Path
-from typing import Any, Literal, Self, get_args
+from typing import Any, Literal, Self
 
 import numpy as np
 import pyarrow as pa
@@ -12,13 +13,15 @@ import pyarrow.parquet
 
 from streamfuse.config.instrument import Instrument
 from streamfuse.formats.encode import rejected_row
-from streamfuse.formats.messages import MODELS
+from streamfuse.formats.messages import result_columns
+from streamfuse.kinds import RESULT_KINDS
 from streamfuse.results import Refit, Results
 
-_BUFFER = 50_000  # rows of one kind
+_BUFFER = 50_000  # rows of one kind: a few MB, and a fair size for a row group of Parquet
+_ROW_BYTES = 100  # about; a rejection's original counts as so many rows more
 _MOST_TABLES = 2_000  # in a buffer; a rejection's table is one row, but may be large
 _TIME = pa.timestamp("us", "UTC")
-_TYPES = {float: pa.float64(), int: pa.int64(), bool: pa.bool_()}
+_TYPES = {datetime: _TIME, str: pa.string(), float: pa.float64(), int: pa.int64(), bool: pa.bool_()}
 Table = dict[str, Any]  # by column, an array or one value for all rows
 
 
@@ -39,8 +42,7 @@ class ResultWriter:
         with ExitStack() as stack:
             self._files = {
                 kind: _File(self._folder / f"{kind}.{self._format}", self._schema(kind), stack)
-                for kind in MODELS
-                if kind != "reading"
+                for kind in RESULT_KINDS
             }
             self._stack = stack.pop_all()
         return self
@@ -63,12 +65,11 @@ class ResultWriter:
 
     def _schema(self, kind: str) -> pa.Schema:
         columns = []
-        for name, field in MODELS[kind].model_fields.items():
-            if name in ("gain", "noise"):
+        for name, cell in result_columns(kind).items():
+            if cell is dict:
                 columns += [(f"{name}.{sensor}", pa.float64()) for sensor in self._sensors]
             else:
-                item: Any = (*get_args(field.annotation), field.annotation)[0]
-                columns.append((name, _TIME if name == "time" else _TYPES.get(item, pa.string())))
+                columns.append((name, _TYPES[cell]))
         return pa.schema(columns)
 
     def _knots(self, refit: Refit) -> Table:
@@ -97,7 +98,7 @@ class _File:
     def add(self, table: Table, size: int) -> None:
         self._tables.append(table)
         self._sizes.append(size)
-        self._count += size + len(table.get("original", "")) // 100
+        self._count += size + len(table.get("original", "")) // _ROW_BYTES
         if self._count >= _BUFFER or len(self._tables) >= _MOST_TABLES:
             self._flush()
 

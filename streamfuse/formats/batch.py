@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from streamfuse.formats.columns import read_columns
-from streamfuse.formats.documents import parse_json, records
+from streamfuse.formats.documents import find_rows, parse_json
 from streamfuse.formats.flat import parse_flat
 from streamfuse.formats.limits import LARGEST_MESSAGE, MOST_READINGS, Unusable
-from streamfuse.formats.rules import Harvest, Record, Rules
+from streamfuse.formats.rules import DecodedBatch, Row, Rules
 
 Parse = Callable[[bytes], Any]
 _WORTH_COLUMNS = 32  # messages; fewer are quicker one at a time
@@ -22,24 +22,24 @@ def read_batch(
     parse: Parse,
     values: Sequence[bytes | None],
     stamp: Callable[[int], int | None] | None = None,
-) -> Harvest:
+) -> DecodedBatch:
     """Each reading's position is its message's index."""
-    harvest = Harvest()
+    decoded = DecodedBatch()
 
     def one_at_a_time(indices: Sequence[int]) -> None:
         for index in indices:
             try:
-                for record in message_records(rules, parse, values[index]):
-                    if isinstance(record, Unusable):
-                        harvest.reject(index, record)
+                for row in message_rows(rules, parse, values[index]):
+                    if isinstance(row, Unusable):
+                        decoded.reject(index, row)
                     else:
-                        rules.read(record, index, harvest, stamp)
+                        rules.read(row, index, decoded, stamp)
             except Unusable as error:
-                harvest.reject(index, error)
+                decoded.reject(index, error)
 
     if parse is not parse_json or len(values) < _WORTH_COLUMNS:
         one_at_a_time(range(len(values)))
-        return harvest
+        return decoded
     start = _OPENING * all(clock.is_fresh for clock in rules.clocks.values())
     one_at_a_time(range(start))
     # Columns take only times that settle nothing, so the rest may follow them, in order.
@@ -51,24 +51,24 @@ def read_batch(
         columns, taken = parse_flat(rules, batch, batch[attempt * len(batch) // _SHAPES])
         if len(taken):
             positions = left[taken]
-            odd += positions[read_columns(rules, columns, positions, harvest)].tolist()
+            odd += positions[read_columns(rules, columns, positions, decoded)].tolist()
             left = np.delete(left, taken)
     one_at_a_time(sorted(odd + left.tolist()))
-    return harvest
+    return decoded
 
 
-def message_records(rules: Rules, parse: Parse, value: bytes | None) -> list[Record | Unusable]:
-    """The records of one message. Raises Unusable if the whole of it is."""
+def message_rows(rules: Rules, parse: Parse, value: bytes | None) -> list[Row | Unusable]:
+    """The rows of one message. Raises Unusable if the whole of it is."""
     if not value:
         raise Unusable("empty", "the message is empty")
     if len(value) > LARGEST_MESSAGE:
         raise Unusable("limit", f"it is over {LARGEST_MESSAGE >> 20} MB")
     found, count = [], 0
-    for record in records(parse(value), rules):
-        found.append(record)
-        count += isinstance(record, Unusable) or len(rules.value_fields.intersection(record)) or 1
+    for row in find_rows(parse(value), rules):
+        found.append(row)
+        count += isinstance(row, Unusable) or len(rules.value_fields.intersection(row)) or 1
         if count > MOST_READINGS:
             raise Unusable("limit", f"it holds over {MOST_READINGS:,} readings")
     if not found:
-        raise Unusable("empty", "it holds no record")
+        raise Unusable("empty", "it holds no row")
     return found

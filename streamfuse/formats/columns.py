@@ -17,15 +17,22 @@ from numpy.typing import NDArray
 from streamfuse.config.source import Field
 from streamfuse.formats.limits import Unusable
 from streamfuse.formats.numbers import label
-from streamfuse.formats.rules import Harvest, Rule, Rules, unit_index, unit_name
+from streamfuse.formats.rules import (
+    NEVER_NEGATIVE,
+    DecodedBatch,
+    Rule,
+    Rules,
+    unit_index,
+    unit_name,
+)
 from streamfuse.formats.time_columns import DECIMAL, UNREAD, cast_matching, read_times
 from streamfuse.formats.times import Clock
-from streamfuse.readings import LARGEST_VALUE, READING, Floats, Ints, Mask, Rows
+from streamfuse.readings import LARGEST_VALUE, Floats, Ints, Mask, Rows, new_readings
 
 Columns = Mapping[Field, pa.Array]
 
 
-def read_columns(rules: Rules, columns: Columns, positions: Ints, harvest: Harvest) -> Ints:
+def read_columns(rules: Rules, columns: Columns, positions: Ints, decoded: DecodedBatch) -> Ints:
     """Add the readings of the plain rows, and return the indices of the others."""
     size = len(positions)
     choices, idle, odd = _select(rules, columns, size)
@@ -50,23 +57,25 @@ def read_columns(rules: Rules, columns: Columns, positions: Ints, harvest: Harve
 
     found = []
     for (rule, name), at in choices.items():
-        rows = np.zeros(len(at), READING)
-        rows["time"] = time = times(rule.clock)[at]
-        rows["value"] = value = numbers(rule, name)[at]
-        rows["position"], rows["sensor"], rows["exposure"] = positions[at], rule.index, math.nan
+        time, value = times(rule.clock)[at], numbers(rule, name)[at]
+        rows = new_readings(
+            len(at), time=time, value=value, position=positions[at], sensor=rule.index
+        )
         amiss = (time == UNREAD) | (np.abs(value) > LARGEST_VALUE)
-        if rule.fields.exposure in columns:
-            rows["exposure"] = exposure = numbers(rule, rule.fields.exposure)[at]
-            amiss |= (exposure < 0) | (exposure > LARGEST_VALUE)
+        for column, source in rule.optional.items():
+            if source in columns:
+                rows[column] = number = numbers(rule, source)[at]
+                least = 0 if column in NEVER_NEGATIVE else -LARGEST_VALUE
+                amiss |= (number < least) | (number > LARGEST_VALUE)
         _add_labels(rule, columns, at, rows)
         odd[at[amiss | (rows["unit"] < 0)]] = True
         found.append((at, rows))
     for at, rows in found:
         plain, blank = ~odd[at], np.isnan(rows["value"])
-        harvest.missing += int(np.count_nonzero(plain & blank))
+        decoded.missing += int(np.count_nonzero(plain & blank))
         keep = plain & ~blank
-        harvest.tables.append(rows if keep.all() else rows.compress(keep))
-    harvest.missing += int(np.count_nonzero(idle))
+        decoded.tables.append(rows if keep.all() else rows.compress(keep))
+    decoded.missing += int(np.count_nonzero(idle))
     return np.flatnonzero(odd)
 
 
@@ -85,9 +94,9 @@ def _select(
         groups = codes
     members: dict[tuple[Rule, Field], Mask] = {}
     idle, odd = np.zeros((2, len(kinds)), bool)
-    for index, record in enumerate(kinds):
+    for index, row in enumerate(kinds):
         try:
-            selected = rules.select(record)
+            selected = rules.select(row)
         except Unusable:
             odd[index] = True
             continue

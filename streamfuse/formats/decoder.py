@@ -20,7 +20,7 @@ from streamfuse.results import Reason
 
 
 @dataclass(frozen=True)
-class Decoded:
+class DecodedMessages:
     """What a batch held. A message with several readings may be rejected and yield some too."""
 
     readings: Readings  # in message order; `position` is the message's index in the batch
@@ -65,13 +65,13 @@ class Decoder:
         values: Sequence[bytes | None],
         keys: Sequence[bytes | None] | None,
         timestamp: Callable[[int], int | None],
-    ) -> Decoded:
+    ) -> DecodedMessages:
         """`timestamp(index)` is a message's Kafka time in ms. Raises only RegistryUnavailable."""
         if isinstance(self._parse, AvroParser):
             self._parse.prepare(values)
         if not self._keyed:
-            harvest = read_batch(self._rules, self._parse, values, timestamp)
-            return Decoded(Readings(harvest.readings()), harvest.rejected, harvest.missing)
+            decoded = read_batch(self._rules, self._parse, values, timestamp)
+            return DecodedMessages(Readings(decoded.readings()), decoded.rejected, decoded.missing)
         keys = keys or [None] * len(values)
         units: dict[str, int] = {}
         numbers, refused = dict.fromkeys(keys, 0), {}
@@ -84,10 +84,10 @@ class Decoder:
                 refused[key] = error
         if refused:
             values = [None if key in refused else v for key, v in zip(keys, values, strict=True)]
-        harvest = read_batch(self._rules, self._parse, values, timestamp)
-        rows = harvest.readings()
+        decoded = read_batch(self._rules, self._parse, values, timestamp)
+        rows = decoded.readings()
         rows["unit"] = np.fromiter(map(numbers.__getitem__, keys), np.int32)[rows["position"]]
-        for at, (index, _, _) in enumerate(harvest.rejected):
+        for at, (index, _, _) in enumerate(decoded.rejected):
             if cause := refused.get(keys[index]):
-                harvest.rejected[at] = index, cause.reason, str(cause)
-        return Decoded(Readings(rows, list(units)), harvest.rejected, harvest.missing)
+                decoded.rejected[at] = index, cause.reason, str(cause)
+        return DecodedMessages(Readings(rows, list(units)), decoded.rejected, decoded.missing)

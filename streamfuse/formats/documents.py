@@ -1,4 +1,4 @@
-"""Finds the records in a JSON document, whatever wraps them."""
+"""Finds the rows in a JSON document, whatever wraps them."""
 
 import base64
 import json
@@ -12,10 +12,10 @@ from typing import Any
 import msgspec
 import numpy as np
 
+from streamfuse.charsets import detect_encoding, fold
 from streamfuse.config.source import Field
-from streamfuse.formats.charsets import detect_encoding, fold
 from streamfuse.formats.limits import DEEPEST_NESTING, Unusable, quote
-from streamfuse.formats.rules import Record, Rules
+from streamfuse.formats.rules import Row, Rules
 
 _ABSENT: Any = object()
 _LONGEST_KEY = 200  # that is matched in any case
@@ -55,15 +55,15 @@ def parse_json(data: bytes) -> Any:
         raise Unusable("malformed", f"it is not JSON ({str(error)[:80]}){hint}") from None
 
 
-def records(document: Any, rules: Rules) -> Iterator[Record | Unusable]:
-    """The records of a document. Arrays give one each, and share the fields outside them."""
+def find_rows(document: Any, rules: Rules) -> Iterator[Row | Unusable]:
+    """The rows of a document. Arrays give one each, and share the fields outside them."""
     if not isinstance(document, dict):
         if not isinstance(document, list):  # a bare number, as MQTT bridges send
             yield document if isinstance(document, Unusable) else {"value": document}
             return
         if not document or _is_table(document):
             for item in document:
-                yield from records(item, rules)
+                yield from find_rows(item, rules)
             return
     elif isinstance(document.get("fields"), dict):
         document = _telegraf(document)
@@ -72,12 +72,12 @@ def records(document: Any, rules: Rules) -> Iterator[Record | Unusable]:
         found = _gather(document, rules, loosely=True)
         if isinstance(document, dict) and not _has_value(found, rules):
             if document.keys() == _ENVELOPE:
-                yield from records(_typed(document["payload"], document["schema"]), rules)
+                yield from find_rows(_typed(document["payload"], document["schema"]), rules)
                 return
             arrays = [each for each in document.values() if _is_table(each)]
             if len(arrays) == 1:  # such as Telegraf's {"metrics": [...]}
                 found = _shared(found)
-                for inner in records(arrays[0], rules):
+                for inner in find_rows(arrays[0], rules):
                     yield inner if isinstance(inner, Unusable) else {**found, **inner}
                 return
     if list in map(type, found.values()):
@@ -86,7 +86,7 @@ def records(document: Any, rules: Rules) -> Iterator[Record | Unusable]:
         yield found
 
 
-def _has_value(found: Record, rules: Rules) -> bool:
+def _has_value(found: Row, rules: Rules) -> bool:
     return not rules.value_fields.isdisjoint(found)
 
 
@@ -125,7 +125,7 @@ def _find(node: Any, path: str) -> Any:
     return items if any(item is not _ABSENT for item in items) else _ABSENT
 
 
-def _spread(found: dict[Field, Any]) -> Iterator[Record]:
+def _spread(found: dict[Field, Any]) -> Iterator[Row]:
     arrays = {name: each for name, each in found.items() if isinstance(each, list)}
     if not arrays:
         yield found
@@ -135,12 +135,12 @@ def _spread(found: dict[Field, Any]) -> Iterator[Record]:
         raise Unusable("malformed", f"the arrays {names} differ in length")
     found = _shared(found)
     for items in zip(*arrays.values(), strict=True):
-        record = found | dict(zip(arrays, items, strict=True))
-        yield from _spread({name: each for name, each in record.items() if each is not _ABSENT})
+        row = found | dict(zip(arrays, items, strict=True))
+        yield from _spread({name: each for name, each in row.items() if each is not _ABSENT})
 
 
 def _shared(found: dict[Field, Any]) -> dict[Field, Any]:
-    """Fields that many records will share, which must therefore be quick to read."""
+    """Fields that many rows will share, which must therefore be quick to read."""
     for name, each in found.items():
         if isinstance(each, str | bytes) and len(each) > _LONGEST_SHARED:
             raise Unusable("limit", f"the field {name!r} is over {_LONGEST_SHARED:,} characters")

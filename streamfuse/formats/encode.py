@@ -2,15 +2,17 @@
 
 import base64
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from datetime import datetime, timedelta
 from itertools import repeat
 from typing import Any
 
 import msgspec
+import numpy as np
 
 from streamfuse.formats.limits import EARLIEST, LATEST
-from streamfuse.formats.messages import MODELS
+from streamfuse.formats.messages import result_columns
+from streamfuse.kinds import RESULT_KINDS
 from streamfuse.readings import Ints
 from streamfuse.results import Corrected, Event, Fused, Refit, Rejection, Results
 
@@ -18,11 +20,9 @@ LARGEST_ORIGINAL = 400_000  # bytes; escaping at most doubles them, inside Kafka
 _LONGEST_MESSAGE = 2_000  # characters of a rejection's explanation
 _RUN = 500  # rows encoded at once, so that their text stays in the processor's cache
 _CONTROL = re.compile(rb"[\x00-\x08\x0b\x0c\x0e-\x1f]")
-_ENCODER = msgspec.json.Encoder()
-_CorrectedRow, _FusedRow = (
-    msgspec.defstruct(kind, list(MODELS[kind].model_fields), gc=False)
-    for kind in ("corrected", "fused")
-)
+_ENCODER = msgspec.json.Encoder(enc_hook=lambda array: array.tolist())  # numpy's scalars too
+_FIELDS = {kind: list(result_columns(kind)) for kind in RESULT_KINDS}
+_STRUCTS = {kind: msgspec.defstruct(kind, fields, gc=False) for kind, fields in _FIELDS.items()}
 
 
 def messages(
@@ -33,14 +33,17 @@ def messages(
     A rejection keeps up to `largest` bytes of its original.
     """
     for refit in results.curves:
-        yield "curve", _key(refit), [_ENCODER.encode(_curve_row(refit))]
+        yield "curve", _key(refit), [_message("curve", refit)]
     for corrected in results.corrected:
         for start in range(0, len(corrected.time), _RUN):
-            yield "corrected", _key(corrected), _corrected(corrected, slice(start, start + _RUN))
+            run = slice(start, start + _RUN)
+            yield "corrected", _key(corrected), _rows("corrected", vars(corrected), run)
     for fused in results.fused:
-        yield "fused", _key(fused), _fused(fused)
+        seconds = float(fused.timescale)
+        table = vars(fused) | {"timescale": int(seconds) if seconds.is_integer() else seconds}
+        yield "fused", _key(fused), _rows("fused", table, slice(None))
     for event in results.events:
-        yield "events", _key(event), [_ENCODER.encode(vars(event) | {"time": iso(event.time)})]
+        yield "events", _key(event), [_message("events", event)]
     for rejection in results.rejected:
         yield "rejected", _key(rejection), [_ENCODER.encode(rejected_row(rejection, largest))]
 
@@ -80,44 +83,25 @@ def _key(result: Corrected | Fused | Refit | Event | Rejection) -> bytes:
     return key.encode(errors="backslashreplace")
 
 
-def _curve_row(refit: Refit) -> dict[str, Any]:
-    return {
-        "instrument": refit.instrument,
-        "unit": refit.unit,
-        "time": iso(refit.time),
-        "family": refit.family,
-        "version": int(refit.version),
-        "exposure": refit.exposure.tolist(),
-        "sensitivity": refit.sensitivity.tolist(),
-        "std": refit.std.tolist(),
-        "gain": {name: float(gain) for name, gain in refit.gain.items()},
-        "noise": {name: float(noise) for name, noise in refit.noise.items()},
-    }
+def _message(kind: str, result: Refit | Event) -> bytes:
+    fields = {name: getattr(result, name) for name in _FIELDS[kind]}
+    return _ENCODER.encode(fields | {"time": iso(result.time)})
 
 
-def _corrected(table: Corrected, part: slice) -> list[bytes]:
-    columns = (table.sensor, table.raw, table.value, table.exposure, table.outlier, table.curve)
-    rows = map(_CorrectedRow, *_leading(table, part), *[each[part].tolist() for each in columns])
-    return _lines(rows, b'","sensor":')
-
-
-def _fused(table: Fused) -> list[bytes]:
-    seconds = float(table.timescale)
-    constants = repeat(int(seconds) if seconds.is_integer() else seconds), repeat(table.status)
-    columns = (table.mean, table.std, table.lower, table.upper, table.correction_std, table.count)
-    rows = map(_FusedRow, *_leading(table), *constants, *[column.tolist() for column in columns])
-    return _lines(rows, b'","timescale":')
-
-
-def _leading(table: Corrected | Fused, part: slice = slice(None)) -> tuple[Iterable[object], ...]:
-    time: Ints = table.time[part]
+def _rows(kind: str, table: dict[str, Any], run: slice) -> list[bytes]:
+    """A message for each row. A column of `table` is an array, or one value for all rows."""
+    time: Ints = table["time"][run]
     if len(time) and (time[0] < EARLIEST or time[-1] > LATEST):  # a window astride the calendar
         time = time.clip(EARLIEST, LATEST)
-    return repeat(table.instrument), repeat(table.unit), time.astype("M8[us]").tolist()
-
-
-def _lines(rows: Iterable[object], after_time: bytes) -> list[bytes]:
+    names, columns = _FIELDS[kind], []
+    for name in names:
+        column = table[name]
+        if isinstance(column, np.ndarray):
+            columns.append((time.astype("M8[us]") if name == "time" else column[run]).tolist())
+        else:
+            columns.append(repeat(column))
     # numpy makes only naive datetimes quickly, so the Z is added to the encoded text. Quotes
     # inside strings are escaped, so `after_time` cannot occur anywhere else.
-    text = _ENCODER.encode_lines(list(rows)).replace(after_time, b"Z" + after_time)
-    return text.split(b"\n")[:-1]
+    after_time = f'","{names[names.index("time") + 1]}":'.encode()
+    text = _ENCODER.encode_lines(list(map(_STRUCTS[kind], *columns)))
+    return text.replace(after_time, b"Z" + after_time).split(b"\n")[:-1]

@@ -1,10 +1,14 @@
-"""Describes the default input message and the five kinds of result, field by field in order."""
+"""Describes the default input message and the five kinds of result, field by field in order.
+
+Messages, result files and the tables of the Python API all take their columns from here.
+"""
 
 from datetime import datetime
-from typing import Literal
+from typing import Any, Literal, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict
 
+from streamfuse.kinds import RESULT_KINDS
 from streamfuse.results import EventKind, Reason
 
 
@@ -105,11 +109,24 @@ class RejectedMessage(_Result):
     """Of the whole original, in bytes."""
 
 
+_RESULTS = (CorrectedMessage, FusedMessage, CurveMessage, EventMessage, RejectedMessage)
 MODELS: dict[str, type[BaseModel]] = {
     "reading": ReadingMessage,
-    "corrected": CorrectedMessage,
-    "fused": FusedMessage,
-    "curve": CurveMessage,
-    "events": EventMessage,
-    "rejected": RejectedMessage,
+    **dict(zip(RESULT_KINDS, _RESULTS, strict=True)),
 }
+
+
+def result_columns(kind: str) -> dict[str, type]:
+    """A result's fields in order, each with the type of one cell of a table.
+
+    A list gives a row for each item. A field of the type `dict` has a number for each sensor.
+    """
+    return {name: _cell(field.annotation) for name, field in MODELS[kind].model_fields.items()}
+
+
+def _cell(annotation: Any) -> type:
+    origin = get_origin(annotation)
+    if origin is list:
+        return _cell(get_args(annotation)[0])
+    cell: type = str if origin is Literal else origin or annotation
+    return cell

@@ -4,7 +4,7 @@ import math
 import re
 from decimal import Decimal
 
-from streamfuse.formats.charsets import fold
+from streamfuse.charsets import fold
 from streamfuse.formats.limits import Unusable, quote
 
 BLANKS = frozenset(

@@ -1,6 +1,7 @@
-"""Which sensors a record holds readings of, and what they are. Topics and files both use this.
+"""Which sensors a row holds readings of, and what they are. Topics and files both use this.
 
-A record maps each configured field that a message or row has to what it holds there.
+A row is a decoded JSON object or a table's line: it maps each configured field that it has to
+what it holds there.
 """
 
 import math
@@ -10,25 +11,29 @@ from typing import Any
 
 import numpy as np
 
+from streamfuse.arrays import join
+from streamfuse.charsets import fold
 from streamfuse.config.instrument import Instrument, Sensor
 from streamfuse.config.source import Field
-from streamfuse.formats.charsets import fold
 from streamfuse.formats.limits import LATEST, LONGEST_UNIT, Unusable, quote
 from streamfuse.formats.numbers import label, parse_number
 from streamfuse.formats.times import Clock
-from streamfuse.readings import LARGEST_VALUE, READING, Rows
+from streamfuse.readings import LARGEST_VALUE, OPTIONAL_NUMBERS, READING, Rows, new_readings
 from streamfuse.results import Reason
 
-Record = Mapping[Field, Any]
-_MOST_SELECTIONS = 1_000  # that are remembered
+Row = Mapping[Field, Any]
+NEVER_NEGATIVE = frozenset({"exposure"})  # of the OPTIONAL_NUMBERS
+_MOST_SELECTIONS = 1_000  # that are remembered, so that ever new labels cannot fill the memory
+_LONGEST_LABEL = 100  # characters of a label in a selection that is remembered, likewise
+_LARGEST_SINGLE = 3e38  # that single precision holds
 
 
 @dataclass
-class Harvest:
-    """What a batch of records has yielded so far."""
+class DecodedBatch:
+    """What a batch of rows has yielded so far."""
 
-    rows: list[tuple[int, float, float, int, int, int, bool]] = field(default_factory=list)
-    tables: list[Rows] = field(default_factory=list)  # rows that were read by the column
+    singles: list[dict[str, float]] = field(default_factory=list)  # readings, by column name
+    tables: list[Rows] = field(default_factory=list)  # readings that were read by the column
     rejected: list[tuple[int, Reason, str]] = field(default_factory=list)
     missing: int = 0
 
@@ -38,18 +43,16 @@ class Harvest:
             self.rejected.append((position, error.reason, str(error)))
 
     def readings(self) -> Rows:
-        """All the rows, by position."""
-        if not self.tables:
-            return np.array(self.rows, READING)
-        if len(self.tables) == 1 and not self.rows:
+        """All the readings, by position."""
+        if len(self.tables) == 1 and not self.singles:
             return self.tables[0]
-        rows = join([*sorted(self.tables, key=_first_sensor), np.array(self.rows, READING)])
+        names = READING.names or ()
+        columns = {name: [each.get(name, math.nan) for each in self.singles] for name in names}
+        singles = new_readings(len(self.singles), **columns)
+        if not self.tables:
+            return singles
+        rows = join(*sorted(self.tables, key=_first_sensor), singles)
         return rows.take(np.argsort(rows["position"], kind="stable"))
-
-
-def join(tables: Sequence[Rows]) -> Rows:
-    """Concatenate readings as plain bytes, which numpy copies much faster than fields."""
-    return np.concatenate([rows.view(np.uint8) for rows in tables]).view(READING)
 
 
 def _first_sensor(rows: Rows) -> list[int]:
@@ -65,6 +68,10 @@ class Rule:
         self.instrument, self.name, self.index = instrument, sensor.name, index
         self.fields = fields = source.fields
         self.time = fields.time if isinstance(fields.time, list) else [fields.time]
+        # By column of READING, its field. The row-wise and column-wise readers both follow this.
+        self.optional: dict[str, Field] = {
+            column: name for column in OPTIONAL_NUMBERS if (name := getattr(fields, column))
+        }
         self.clock = Clock(
             source.time_format, source.zone, "ns" if source.format == "influx" else None
         )
@@ -75,17 +82,19 @@ class Rule:
         self.fill_texts = frozenset(label(fill) for fill in source.missing if type(fill) is str)
         self.fills = {fill for fill in source.missing if isinstance(fill, float)}
         # Binary formats often hold values, and so the fill value, in single precision.
-        self.fills |= {float(np.float32(fill)) for fill in self.fills if abs(fill) < 3e38}
-        self.needs_name = False  # whether a record must name it, since its value field is shared
-        self.checks_name = fields.sensor != "sensor" and not self.where  # if a record has one
-        self.units: dict[str, int] | None = None  # given where records name their unit
+        self.fills |= {
+            float(np.float32(fill)) for fill in self.fills if abs(fill) < _LARGEST_SINGLE
+        }
+        self.needs_name = False  # whether a row must name it, since its value field is shared
+        self.checks_name = fields.sensor != "sensor" and not self.where  # if a row has one
+        self.units: dict[str, int] | None = None  # given where rows name their unit
 
-    def value_field(self, record: Record, named: bool) -> Field | None:
-        """Where its value is, given whether the record's sensor field names it."""
-        is_others = self.needs_name or (self.checks_name and label(record.get(self.fields.sensor)))
-        if (named or not is_others) and self.fields.value in record:
+    def value_field(self, row: Row, named: bool) -> Field | None:
+        """Where its value is, given whether the row's sensor field names it."""
+        is_others = self.needs_name or (self.checks_name and label(row.get(self.fields.sensor)))
+        if (named or not is_others) and self.fields.value in row:
             return self.fields.value
-        return next((name for name in self.names if name in record), None)
+        return next((name for name in self.names if name in row), None)
 
     def number(self, raw: object) -> float:
         """NaN if it is missing."""
@@ -99,22 +108,22 @@ class Rule:
             raise Unusable("bad_value", f"{raw} is larger than {LARGEST_VALUE}")
         return raw
 
-    def raw_time(self, record: Record) -> object:
+    def raw_time(self, row: Row) -> object:
         """The time as written. Raises KeyError if a field is absent."""
         if len(self.time) == 1:
-            return record[self.time[0]]
-        parts = (record[name] for name in self.time)
+            return row[self.time[0]]
+        parts = (row[name] for name in self.time)
         return " ".join(str(part).strip() for part in parts if part is not None)
 
-    def exposure(self, raw: object) -> float:
-        """NaN if the reading has none."""
+    def optional_number(self, column: str, raw: object) -> float:
+        """One of the OPTIONAL_NUMBERS; NaN if it is missing."""
         try:
-            exposure = self.number(raw)
+            number = self.number(raw)
         except Unusable as error:
-            raise Unusable("bad_value", f"the exposure {error}") from None
-        if exposure < 0:
-            raise Unusable("bad_value", f"the exposure {quote(raw)} is negative")
-        return exposure
+            raise Unusable("bad_value", f"the {column} {error}") from None
+        if number < 0 and column in NEVER_NEGATIVE:
+            raise Unusable("bad_value", f"the {column} {quote(raw)} is negative")
+        return number
 
 
 def unit_index(units: dict[str, int], name: str) -> int:
@@ -156,7 +165,7 @@ class Rules:
         self.value_fields = {name for r in rules for name in (r.fields.value, r.name, *r.names)}
         self.time_fields = {name for rule in rules for name in rule.time}
         self.choosing_fields = {*self.sensor_fields, *(name for r in rules for name in r.where)}
-        self.number_fields = self.value_fields | {rule.fields.exposure for rule in rules}
+        self.number_fields = self.value_fields | {n for r in rules for n in r.optional.values()}
         self.fields = self.number_fields | self.time_fields | self.choosing_fields
         self.fields |= {rule.fields.quality for rule in rules if rule.fields.quality}
         self.fields |= {rule.fields.unit for rule in rules if rule.units is not None}
@@ -173,44 +182,44 @@ class Rules:
             rule.names = list(dict.fromkeys([rule.name, *rule.names]))
         self._index()
 
-    def select(self, record: Record) -> list[tuple[Rule, Field]]:
-        """The sensors that a record has values of, and where. Raises Unusable if it is amiss.
+    def select(self, row: Row) -> list[tuple[Rule, Field]]:
+        """The sensors that a row has values of, and where. Raises Unusable if it is amiss.
 
         This looks only at which fields are present, and at the sensor and `where` fields.
         """
-        labels = [record[name] for name in self.choosing_fields if name in record]
-        if labels and not all(type(each) is str and len(each) < 100 for each in labels):
-            return self._select(record)
-        key = (len(labels), *labels, *record)
+        labels = [row[name] for name in self.choosing_fields if name in row]
+        if labels and not all(type(each) is str and len(each) < _LONGEST_LABEL for each in labels):
+            return self._select(row)
+        key = (len(labels), *labels, *row)
         if key not in self._selections:
             if len(self._selections) > _MOST_SELECTIONS:
                 self._selections.clear()
-            self._selections[key] = self._select(record)
+            self._selections[key] = self._select(row)
         return self._selections[key]
 
-    def _select(self, record: Record) -> list[tuple[Rule, Field]]:
+    def _select(self, row: Row) -> list[tuple[Rule, Field]]:
         found, wanted = [], False
         rules = self.rules
         if len(self.sensor_fields) == 1:
-            rules = self.naming(record.get(self.sensor_fields[0])) or rules
+            rules = self.naming(row.get(self.sensor_fields[0])) or rules
         for rule in rules:
-            if rule.where and any(label(record.get(k)) != v for k, v in rule.where.items()):
+            if rule.where and any(label(row.get(k)) != v for k, v in rule.where.items()):
                 continue
             wanted = True
-            named = self.naming(record.get(rule.fields.sensor))
+            named = self.naming(row.get(rule.fields.sensor))
             if named is None or rule in named:
-                name = rule.value_field(record, named is not None)
+                name = rule.value_field(row, named is not None)
                 if name is not None:
                     found.append((rule, name))
         if found or (not wanted and any(rule.source.where for rule in rules)):
             return found
-        if not any(rule.fields.value in record for rule in self.rules):
+        if not any(rule.fields.value in row for rule in self.rules):
             names = ", ".join(dict.fromkeys(repr(rule.fields.value) for rule in self.rules))
             raise Unusable("malformed", f"it has no field {names}: see `fields.value`")
         if not wanted:
-            raise Unusable("unknown_sensor", f"no instrument is {quote(record.get('instrument'))}")
+            raise Unusable("unknown_sensor", f"no instrument is {quote(row.get('instrument'))}")
         name = self.sensor_fields[0]
-        given = f"is {quote(record[name])}" if name in record else "is absent"
+        given = f"is {quote(row[name])}" if name in row else "is absent"
         names = ", ".join(rule.names[0] for rule in self.rules[:10])
         raise Unusable("unknown_sensor", f"the field {name!r} {given}; expected one of {names}")
 
@@ -220,32 +229,40 @@ class Rules:
             return None
         return (isinstance(raw, str) and self._exact.get(raw)) or self._named.get(label(raw))
 
-    def read(self, record: Record, position: int, harvest: Harvest, stamp: Any = None) -> None:
-        """Add a record's readings. `stamp(position)` gives its Kafka time in ms, or None."""
+    def read(self, row: Row, position: int, decoded: DecodedBatch, stamp: Any = None) -> None:
+        """Add a row's readings. `stamp(position)` gives its Kafka time in ms, or None."""
         try:
-            selected = self.select(record)
+            selected = self.select(row)
         except Unusable as error:
-            return harvest.reject(position, error)
-        harvest.missing += not selected
+            return decoded.reject(position, error)
+        decoded.missing += not selected
         clock, time = None, 0
         for rule, name in selected:
             try:
-                value = rule.number(record[name])
+                value = rule.number(row[name])
                 if value != value:
-                    harvest.missing += 1
+                    decoded.missing += 1
                     continue
-                if rule.clock is not clock:  # once for a record, which has one vote
-                    time, clock = _time(rule, record, position, stamp), rule.clock
+                if rule.clock is not clock:  # once for a row, which has one vote
+                    time, clock = _time(rule, row, position, stamp), rule.clock
                 fields = rule.fields
-                raw = record.get(fields.exposure)
-                exposure = math.nan if raw is None else rule.exposure(raw)
-                bad = bool(fields.quality and label(record.get(fields.quality)) not in rule.good)
-                unit = 0
+                bad = bool(fields.quality and label(row.get(fields.quality)) not in rule.good)
+                reading = {
+                    "time": time,
+                    "value": value,
+                    "position": position,
+                    "unit": 0,
+                    "sensor": rule.index,
+                    "bad": bad,
+                }
+                for column, source in rule.optional.items():
+                    if (raw := row.get(source)) is not None:
+                        reading[column] = rule.optional_number(column, raw)
                 if rule.units is not None:
-                    unit = unit_index(rule.units, unit_name(record.get(fields.unit)))
-                harvest.rows.append((time, value, exposure, position, unit, rule.index, bad))
+                    reading["unit"] = unit_index(rule.units, unit_name(row.get(fields.unit)))
+                decoded.singles.append(reading)
             except Unusable as error:
-                harvest.reject(position, error)
+                decoded.reject(position, error)
         return None
 
 
@@ -254,9 +271,9 @@ def unit_name(raw: object) -> str:
     return "" if raw is None else str(raw).strip()
 
 
-def _time(rule: Rule, record: Record, position: int, stamp: Any) -> int:
+def _time(rule: Rule, row: Row, position: int, stamp: Any) -> int:
     try:
-        return rule.clock.read(rule.raw_time(record))
+        return rule.clock.read(rule.raw_time(row))
     except KeyError as absent:
         # A time field that was configured and is absent is a mistake, not a wish for Kafka's.
         milliseconds = stamp(position) if stamp and rule.time == ["time"] else None

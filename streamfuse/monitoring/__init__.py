@@ -1,8 +1,7 @@
-"""What people and Prometheus see: metrics, probes, logs, the status page and the report."""
+"""What operators and Prometheus see of a daemon: metrics, probes, logs and the HTTP server."""
 
 from streamfuse.monitoring.logs import configure_logs
 from streamfuse.monitoring.monitor import Monitor
 from streamfuse.monitoring.server import serve
-from streamfuse.page.report import Report
 
-__all__ = ["Monitor", "Report", "configure_logs", "serve"]
+__all__ = ["Monitor", "configure_logs", "serve"]

@@ -10,16 +10,16 @@ from prometheus_client.registry import Collector
 from streamfuse.monitoring.catalogue import DERIVED, PREFIX
 from streamfuse.monitoring.health import Health
 from streamfuse.page.history import History
-from streamfuse.page.unit import Unit
+from streamfuse.page.unit import UnitHistory
 from streamfuse.readings import SECOND
 
-REPORTED_UNITS = 100  # of each fleet: about a thousand series for a pair of sensors
+MOST_UNITS_WITH_SERIES = 100  # of each fleet: about a thousand series for a pair of sensors
 
 Sample = tuple[str, tuple[str, ...], float | None]
 
 
 class Gauges(Collector):
-    """Reports the first units of each instrument, so that a unit's series do not come and go."""
+    """Exports the first units of each instrument, so that a unit's series do not come and go."""
 
     def __init__(self, history: History, health: Health, watermarks: Mapping[str, int]) -> None:
         self._history = history
@@ -45,20 +45,20 @@ class Gauges(Collector):
         held: Counter[str] = Counter()
         for labels, unit in self._history.units.items():
             held[labels[0]] += 1
-            if held[labels[0]] <= REPORTED_UNITS:
+            if held[labels[0]] <= MOST_UNITS_WITH_SERIES:
                 yield from _unit_samples(labels, unit, now)
-        for name in self._history.layouts:
+        for name in self._history.specs:
             yield "units", (name,), held[name]
-            yield "units_unreported", (name,), max(0, held[name] - REPORTED_UNITS)
+            yield "units_unreported", (name,), max(0, held[name] - MOST_UNITS_WITH_SERIES)
             if (watermark := self._watermarks.get(name)) is not None:
                 yield "watermark_delay_seconds", (name,), now - watermark / SECOND
 
 
-def _unit_samples(labels: tuple[str, str], unit: Unit, now: float) -> Iterator[Sample]:
+def _unit_samples(labels: tuple[str, str], unit: UnitHistory, now: float) -> Iterator[Sample]:
     if unit.estimate:
         yield "fused_value", labels, unit.estimate.mean
         yield "fused_width", labels, unit.estimate.upper - unit.estimate.lower
-    for sensor in unit.layout.sensors:
+    for sensor in unit.spec.sensors:
         named = (*labels, sensor.name)
         yield "sensor_sensitivity_ratio", named, unit.sensitivity(sensor)
         if refit := unit.refit_of(sensor):

@@ -5,20 +5,17 @@ import logging
 from collections.abc import Callable, Iterable
 from datetime import UTC, datetime
 
+from streamfuse.redaction import redact
+
 _STANDARD = {*vars(logging.makeLogRecord({})), "message", "asctime"}
 _BURST, _PERIOD = 10, 60.0  # lines of one sort in so many seconds
 
-_secrets: list[str] = []  # of the process, as its logging is
-
-
-def redact(text: str) -> str:
-    """The text without any secret that `configure_logs` was given."""
-    for secret in _secrets:
-        text = text.replace(secret, "[redacted]")
-    return text
-
 
 class _JsonLines(logging.Formatter):
+    def __init__(self, secrets: Iterable[str]) -> None:
+        super().__init__()
+        self._secrets = list(secrets)
+
     def format(self, record: logging.LogRecord) -> str:
         time = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
         fields = {"message": record.getMessage()}
@@ -26,25 +23,24 @@ class _JsonLines(logging.Formatter):
         if record.exc_info:
             fields["exception"] = self.formatException(record.exc_info)
         head = {"time": time.replace("+00:00", "Z"), "level": record.levelname.lower()}
-        rest = {key: _plain(value) for key, value in fields.items() if key not in head}
+        rest = {key: self._plain(value) for key, value in fields.items() if key not in head}
         return json.dumps({**head, "logger": record.name, **rest})
 
-
-def _plain(value: object) -> object:
-    if isinstance(value, dict):
-        return {str(key): _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple | set):
-        return [_plain(item) for item in value]
-    finite = isinstance(value, float) and value - value == 0
-    return value if value is None or finite or isinstance(value, int) else redact(str(value))
+    def _plain(self, value: object) -> object:
+        if isinstance(value, dict):
+            return {str(key): self._plain(item) for key, item in value.items()}
+        if isinstance(value, list | tuple | set):
+            return [self._plain(item) for item in value]
+        finite = isinstance(value, float) and value - value == 0
+        if value is None or finite or isinstance(value, int):
+            return value
+        return redact(str(value), self._secrets)
 
 
 def configure_logs(secrets: Iterable[str]) -> None:
     """Send all logging and warnings to stderr as JSON lines, with each record's `extra` fields."""
-    # The longest first, since one secret may hold another.
-    _secrets[:] = sorted(filter(None, secrets), key=len, reverse=True)
     handler = logging.StreamHandler()
-    handler.setFormatter(_JsonLines())
+    handler.setFormatter(_JsonLines(secrets))
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
     logging.getLogger("streamfuse").setLevel(logging.INFO)
     logging.captureWarnings(True)

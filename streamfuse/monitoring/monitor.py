@@ -13,8 +13,9 @@ from streamfuse.config.service import Config
 from streamfuse.monitoring.catalogue import PREFIX, RECORDED, Metric
 from streamfuse.monitoring.gauges import Gauges
 from streamfuse.monitoring.health import Health
-from streamfuse.monitoring.logs import LimitedLog, redact
+from streamfuse.monitoring.logs import LimitedLog
 from streamfuse.page.history import History
+from streamfuse.redaction import redact
 from streamfuse.results import EventKind, Reason, Results
 
 Outcome = Literal["committed", "aborted"]
@@ -38,6 +39,7 @@ class Monitor:
         self.health = Health(clock)
         self.history = History(config.instruments)
         self.registry = prometheus.CollectorRegistry()
+        self._secrets = config.secrets()
         self._watermarks: dict[str, int] = {}
         self._log = LimitedLog(logging.getLogger("streamfuse.events"), clock)
 
@@ -108,11 +110,11 @@ class Monitor:
 
     def set_live_problem(self, problem: str | None) -> None:
         """Fail liveness for this reason, or pass it again."""
-        self.health.problem = redact(problem) if problem else None
+        self.health.problem = redact(problem, self._secrets) if problem else None
 
     def set_ready(self, ready: bool, reason: str = "") -> None:
         """Pass readiness, or fail it for this reason."""
-        self.health.unready = None if ready else redact(reason or "not ready")
+        self.health.unready = None if ready else redact(reason or "not ready", self._secrets)
 
     def _count(self, name: str, count: int, *labels: str) -> None:
         self._metrics[name].labels(*labels).inc(count)
@@ -124,7 +126,7 @@ class Monitor:
         if metric.type == "gauge":
             return prometheus.Gauge(*declared, registry=self.registry)
         counter = prometheus.Counter(*declared, registry=self.registry)
-        for instrument in self.history.layouts:
+        for instrument in self.history.specs:
             if metric.labels == ("instrument",):
                 counter.labels(instrument)
             for known in _KNOWN.get(metric.name, ()):

@@ -21,7 +21,7 @@ import prometheus_client as prometheus
 from streamfuse.errors import StreamfuseError
 from streamfuse.monitoring.monitor import Monitor
 from streamfuse.page import views
-from streamfuse.page.document import document
+from streamfuse.page.html import render
 
 _CONNECTIONS = 64  # past this the oldest is dropped, so that slow clients cannot lock a probe out
 _TEXT = "text/plain; charset=utf-8"
@@ -41,7 +41,7 @@ def _answer(monitor: Monitor, target: str) -> tuple[HTTPStatus, str, bytes]:
     if path == "/metrics":
         return HTTPStatus.OK, _METRICS, prometheus.generate_latest(monitor.registry)
     if path == "/":
-        return HTTPStatus.OK, "text/html; charset=utf-8", b"".join(document())
+        return HTTPStatus.OK, "text/html; charset=utf-8", b"".join(render())
     if path == "/page.json":  # the page's own, and no interface for other programs
         asked = dict(parse_qsl(query))
         view: views.View = {"name": monitor.name, "problem": health.why_not_ready()}

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from streamfuse.config.instrument import Instrument
-from streamfuse.page.unit import Layout, Unit
+from streamfuse.page.unit import InstrumentSpec, UnitHistory
 from streamfuse.results import Event, Results
 
 _MOST_POINTS = 1500  # of a series: about one to a pixel
@@ -23,8 +23,8 @@ class History:
 
     def __init__(self, instruments: Iterable[Instrument]) -> None:
         self.lock = threading.Lock()
-        self.layouts = {instrument.name: Layout(instrument) for instrument in instruments}
-        self.units: dict[tuple[str, str], Unit] = {}
+        self.specs = {instrument.name: InstrumentSpec(instrument) for instrument in instruments}
+        self.units: dict[tuple[str, str], UnitHistory] = {}
         self.events: deque[Event] = deque(maxlen=_LATEST)  # those that concern no unit held here
         self.rejections: deque[tuple[str, str, str]] = deque(maxlen=_LATEST)  # origin, reason, text
         self.totals: Counter[str] = Counter()
@@ -79,7 +79,7 @@ class History:
             for unit in units:
                 self.units.pop((instrument, unit), None)
 
-    def _unit(self, instrument: str, name: str) -> Unit:
+    def _unit(self, instrument: str, name: str) -> UnitHistory:
         if (unit := self.units.get((instrument, name))) is None:
-            unit = self.units[instrument, name] = Unit(self.layouts[instrument])
+            unit = self.units[instrument, name] = UnitHistory(self.specs[instrument])
         return unit

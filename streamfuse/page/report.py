@@ -5,8 +5,8 @@ from pathlib import Path
 
 from streamfuse.config.instrument import Instrument
 from streamfuse.page import views
-from streamfuse.page.document import document
 from streamfuse.page.history import History
+from streamfuse.page.html import render
 from streamfuse.results import Results
 
 _DRAWN_UNITS = 2000  # the most worn; at about 15 kB each, a browser still opens the file quickly
@@ -26,7 +26,7 @@ class Report:
     def write(self, path: Path) -> None:
         """Write the report."""
         with path.open("wb") as file:
-            file.writelines(document(self._data()))
+            file.writelines(render(self._data()))
 
     def _data(self) -> Iterator[tuple[str, bytes]]:
         overview = views.overview(self._history)

@@ -5,6 +5,7 @@ Only sums are kept, so merging loses resolution and nothing else. Empty windows 
 
 import numpy as np
 
+from streamfuse.arrays import starts
 from streamfuse.readings import Floats, Ints
 
 
@@ -13,15 +14,8 @@ def _merge(windows: Ints, sums: Floats, width: int = 1) -> tuple[Ints, Floats]:
     groups = windows // width * width
     order = groups.argsort(kind="stable")
     groups = groups[order]
-    starts = run_starts(groups)
-    return groups[starts], np.add.reduceat(sums[order], starts)
-
-
-def run_starts(values: Ints) -> Ints:
-    """Where each run of equal values begins."""
-    new = np.ones(len(values), bool)
-    new[1:] = values[1:] != values[:-1]
-    return new.nonzero()[0]
+    firsts = starts(groups).nonzero()[0]
+    return groups[firsts], np.add.reduceat(sums[order], firsts)
 
 
 class Trace:
@@ -67,6 +61,6 @@ class Trace:
 
     def _width_for(self, windows: Ints, points: int) -> int:
         width = self._width
-        while len(windows := windows[run_starts(windows // width)]) > points:
+        while len(windows := windows[starts(windows // width)]) > points:
             width *= 2
         return width

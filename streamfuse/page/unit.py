@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamfuse.arrays import starts
 from streamfuse.config.instrument import Instrument, Sensor
-from streamfuse.page.trace import Trace, run_starts
+from streamfuse.page.trace import Trace
 from streamfuse.readings import Floats, Ints, Mask
 from streamfuse.results import Corrected, Event, Fused, Refit
 
@@ -17,7 +18,7 @@ _BATCH = 160  # rows that wait, packed, since summing costs much the same for fe
 _PACKED = 5  # numbers in a packed row
 
 
-class Layout:
+class InstrumentSpec:
     """What the units of one instrument share."""
 
     def __init__(self, instrument: Instrument) -> None:
@@ -48,12 +49,12 @@ class Estimate(NamedTuple):
     correction_std: float
 
 
-class Unit:
+class UnitHistory:
     """One unit's series, last readings, curves and events. Call `settle` before reading series."""
 
-    def __init__(self, layout: Layout) -> None:
-        self.layout = layout
-        self.trace = Trace(layout.columns)  # readings and final estimates
+    def __init__(self, spec: InstrumentSpec) -> None:
+        self.spec = spec
+        self.trace = Trace(spec.columns)  # readings and final estimates
         self.timescales: dict[int, Trace] = {}  # coarser final estimates, by width in µs
         self.provisional: Floats = np.empty((0, _PACKED))  # window number, then ESTIMATE_COLUMNS
         self.last: dict[str, Reading] = {}
@@ -65,15 +66,15 @@ class Unit:
 
     def add_readings(self, table: Corrected, points: int) -> None:
         """Take corrected readings."""
-        names = self.layout.names
+        names = self.spec.names
         sensor = names.searchsorted(table.sensor)
         latest = np.full(len(names), -1)
         latest[sensor] = np.arange(len(sensor))
-        for known, row in zip(self.layout.sensors, latest.tolist(), strict=True):
+        for known, row in zip(self.spec.sensors, latest.tolist(), strict=True):
             if row >= 0:
                 numbers = (table.raw.item(row), table.value.item(row), table.exposure.item(row))
                 self.last[known.name] = Reading(table.time.item(row), *numbers)
-        windows = table.time // self.layout.instrument.window
+        windows = table.time // self.spec.instrument.window
         if len(windows) >= _BATCH:
             self._sum_readings(windows, sensor, table.raw, table.value, table.outlier, points)
         else:
@@ -84,7 +85,7 @@ class Unit:
         width = round(table.timescale * 1e6)
         windows = table.time // width
         columns = (np.ones(len(windows)), table.mean, table.lower, table.upper)
-        if width != self.layout.instrument.window:
+        if width != self.spec.instrument.window:
             if table.status == "final":
                 trace = self.timescales.setdefault(width, Trace(len(ESTIMATE_COLUMNS)))
                 trace.add(windows, np.array(columns).T, points)
@@ -106,7 +107,7 @@ class Unit:
             raw, value, outlier = readings[:, 2:].T
             self._sum_readings(windows, sensor, raw, value, outlier > 0, points)
         if len(final):
-            sums = np.zeros((len(final), self.layout.columns))
+            sums = np.zeros((len(final), self.spec.columns))
             sums[:, : len(ESTIMATE_COLUMNS)] = final[:, 1:]
             self.trace.add(final[:, 0].astype(np.int64), sums, points)
             self._final_until = final[-1, 0]
@@ -138,14 +139,14 @@ class Unit:
     def _sum_readings(
         self, windows: Ints, sensor: Ints, raw: Floats, value: Floats, outlier: Mask, points: int
     ) -> None:
-        starts = run_starts(windows)
-        cells = len(starts) * len(self.layout.sensors)
-        first = np.arange(0, cells, len(self.layout.sensors))
-        cell = first.repeat(np.diff(starts, append=len(windows))) + sensor
+        firsts = starts(windows).nonzero()[0]
+        cells = len(firsts) * len(self.spec.sensors)
+        first = np.arange(0, cells, len(self.spec.sensors))
+        cell = first.repeat(np.diff(firsts, append=len(windows))) + sensor
         cell[outlier] += cells  # outliers are summed apart, and only their count is used
         counts = np.bincount(cell, minlength=2 * cells)
         values = (np.bincount(cell, column, cells)[:cells] for column in (raw, value))
         columns = np.stack((counts[:cells], *values, counts[cells:]), axis=1)
-        sums = np.zeros((len(starts), self.layout.columns))
-        sums[:, len(ESTIMATE_COLUMNS) :] = columns.reshape(len(starts), -1)
-        self.trace.add(windows[starts], sums, points)
+        sums = np.zeros((len(firsts), self.spec.columns))
+        sums[:, len(ESTIMATE_COLUMNS) :] = columns.reshape(len(firsts), -1)
+        self.trace.add(windows[firsts], sums, points)

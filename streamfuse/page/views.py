@@ -8,7 +8,7 @@ import numpy as np
 
 from streamfuse.config.instrument import Sensor
 from streamfuse.page.history import History
-from streamfuse.page.unit import ESTIMATE_COLUMNS, SENSOR_COLUMNS, Unit
+from streamfuse.page.unit import ESTIMATE_COLUMNS, SENSOR_COLUMNS, UnitHistory
 from streamfuse.readings import SECOND, Floats, Ints
 from streamfuse.results import Event, Refit
 
@@ -28,7 +28,7 @@ def overview(history: History) -> View:
     with history.lock:
         units = list(history.units.items())
         view: View = {
-            "instruments": list(history.layouts),
+            "instruments": list(history.specs),
             "totals": dict(history.totals),
             "events": [_event(event) for event in reversed(history.events)],
             "rejections": list(reversed(history.rejections)),
@@ -36,7 +36,7 @@ def overview(history: History) -> View:
         }
     for (instrument, name), unit in units:
         with history.lock:  # for one unit at a time, so that a large fleet holds up no step
-            known = [s for s in map(unit.sensitivity, unit.layout.sensors) if s is not None]
+            known = [s for s in map(unit.sensitivity, unit.spec.sensors) if s is not None]
             loss = round(1 - min(known), 7) if known else None
             view["units"].append((instrument, name, loss, len(unit.events)))
     return view
@@ -49,13 +49,13 @@ def detail(history: History, instrument: str, name: str) -> View | None:
         if unit is None:
             return None
         unit.settle(points)
-        window = unit.layout.instrument.window
+        window = unit.spec.instrument.window
         estimate = unit.estimate
         windows, sums, width = unit.trace.whole(points)
         return {
             "window": window / SECOND,
             "estimate": estimate and {**estimate._asdict(), "time": estimate.time / SECOND},
-            "sensors": [_sensor(unit, sensor) for sensor in unit.layout.instrument.sensors],
+            "sensors": [_sensor(unit, sensor) for sensor in unit.spec.instrument.sensors],
             "whole": _signal(unit, windows, sums, width),
             "recent": _signal(unit, *unit.trace.recent(points), 1) if width > 1 else None,
             "timescales": [
@@ -67,7 +67,7 @@ def detail(history: History, instrument: str, name: str) -> View | None:
         }
 
 
-def _signal(unit: Unit, windows: Ints, sums: Floats, width: int) -> View:
+def _signal(unit: UnitHistory, windows: Ints, sums: Floats, width: int) -> View:
     """Means of the readings and estimates, with provisional estimates where no final one is."""
     pending = unit.provisional[:, 0].astype(np.int64) // width * width
     every = np.union1d(windows, pending)
@@ -76,12 +76,12 @@ def _signal(unit: Unit, windows: Ints, sums: Floats, width: int) -> View:
     first = len(ESTIMATE_COLUMNS)
     np.add.at(table[:, :first], every.searchsorted(pending), unit.provisional[:, 1:])
 
-    window = unit.layout.instrument.window
+    window = unit.spec.instrument.window
     view = _estimates(every, table, width, window)
     view["provisional"] = int(pending[0]) * window / SECOND if len(pending) else None
     view["sensors"] = []
-    for sensor in unit.layout.instrument.sensors:
-        start = first + len(SENSOR_COLUMNS) * int(unit.layout.names.searchsorted(sensor.name))
+    for sensor in unit.spec.instrument.sensors:
+        start = first + len(SENSOR_COLUMNS) * int(unit.spec.names.searchsorted(sensor.name))
         count, raw, corrected, outliers = table[:, start : start + len(SENSOR_COLUMNS)].T
         view["sensors"].append(
             {
@@ -98,7 +98,7 @@ def _estimates(windows: Ints, sums: Floats, width: int, window: int) -> View:
     return {"step": width * window / SECOND, "time": (windows * window / SECOND).tolist(), **means}
 
 
-def _sensor(unit: Unit, sensor: Sensor) -> View:
+def _sensor(unit: UnitHistory, sensor: Sensor) -> View:
     refit, last = unit.refit_of(sensor), unit.last.get(sensor.name)
     sensitivity = unit.sensitivity(sensor)
     view: View = {"name": sensor.name, "role": sensor.role, "family": sensor.family}

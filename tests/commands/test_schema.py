@@ -11,7 +11,7 @@ from streamfuse.config.instrument import Instrument
 from streamfuse.engine.engine import Engine
 from streamfuse.formats.encode import messages
 from streamfuse.formats.messages import MODELS
-from streamfuse.readings import READING, SECOND, Readings
+from streamfuse.readings import SECOND, Readings, new_readings
 
 ROOT = Path(__file__).parents[2]
 SCHEMAS = ROOT / "docs" / "schemas"
@@ -40,9 +40,8 @@ def test_an_event_from_the_engine_meets_its_schema():
     sensors = [{"name": "a", "role": "independent"}]
     fusion = {"engine": "kalman", "max_gap": 5}
     engine = Engine(Instrument(name="rig", window="1s", sensors=sensors, fusion=fusion))
-    rows = np.zeros(200, READING)
-    rows["time"] = np.r_[0:100, 150:250] * SECOND
-    rows["value"], rows["exposure"] = np.sin(rows["time"]), np.nan
+    time = np.r_[0:100, 150:250] * SECOND
+    rows = new_readings(200, time=time, value=np.sin(time))
     engine.push(Readings(rows))
     published = [message for results in engine.finish() for message in messages(results)]
     events = [json.loads(values[0]) for kind, _, values in published if kind == "events"]

@@ -1,21 +1,25 @@
 import math
 
-import numpy as np
 import pytest
 
 from streamfuse.errors import StreamfuseError
 from streamfuse.files import encode_readings
 from streamfuse.formats import Decoder
-from streamfuse.readings import READING, Readings
+from streamfuse.readings import Readings, new_readings
 from tests.formats.sources import instrument
 
 T = 1_600_000_000_000_000
-ROWS = [
-    (-5, 0.1, math.nan, 0, 0, 0, False),
-    (T, 1e-300, 7.5, 1, 1, 1, True),
-    (T + 1, -3, 0, 2, 0, 1, False),
-]
-READINGS = Readings(np.array(ROWS, READING), ["x", "y z"])
+ROWS = new_readings(
+    3,
+    time=[-5, T, T + 1],
+    value=[0.1, 1e-300, -3],
+    exposure=[math.nan, 7.5, 0],
+    position=[0, 1, 2],
+    unit=[0, 1, 0],
+    sensor=[0, 1, 1],
+    bad=[False, True, False],
+)
+READINGS = Readings(ROWS, ["x", "y z"])
 
 
 @pytest.mark.parametrize("format", ["json", "influx"])

@@ -18,7 +18,7 @@ import pytest
 
 from streamfuse.errors import StreamfuseError
 from streamfuse.files import Record, content, spool
-from streamfuse.readings import READING
+from streamfuse.readings import new_readings
 from tests.files.reading import read
 from tests.formats.sources import at, instrument
 
@@ -171,7 +171,7 @@ def test_instruments_may_share_files(tmp_path):
 def test_a_spool_sorts_any_order_and_loses_nothing(tmp_path, monkeypatch, order):
     monkeypatch.setattr(spool, "_CHUNK", 100)
     monkeypatch.setattr(spool, "_LEAST_SHARE", 3)
-    rows = np.zeros(3000, READING)
+    rows = new_readings(3000)
     rows["position"] = index = np.arange(3000)
     times = {"shuffled": np.random.default_rng(0).integers(-500, 500, 3000), "reversed": -index}
     rows["time"] = (times | {"overlapping": index % 1100, "equal": index % 2})[order]
@@ -182,7 +182,7 @@ def test_a_spool_sorts_any_order_and_loses_nothing(tmp_path, monkeypatch, order)
         chunks = list(kept.sorted())
         merged = np.concatenate(chunks)
         assert (np.diff(merged["time"]) >= 0).all() and max(map(len, chunks)) <= 200
-        assert np.sort(merged, order="position").tolist() == rows.tolist()
+        assert repr(merged[merged["position"].argsort()].tolist()) == repr(rows.tolist())
 
 
 def test_memory_does_not_grow_with_a_files_length(tmp_path, monkeypatch):

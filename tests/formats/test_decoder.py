@@ -70,11 +70,12 @@ def outcome(source, values, keys, sizes):
     while start < len(values):
         end = start + sizes()
         decoded = decoder.decode(values[start:end], keys[start:end], lambda _: KAFKA_TIME)
-        for time, value, exposure, index, unit, *rest in decoded.readings.rows.tolist():
-            assert EARLIEST <= time <= LATEST and abs(value) <= LARGEST_VALUE and not exposure < 0
-            rows.append(
-                (start + index, time, value, repr(exposure), decoded.readings.units[unit], rest)
-            )
+        for row in decoded.readings.rows:
+            assert EARLIEST <= row["time"] <= LATEST and abs(row["value"]) <= LARGEST_VALUE
+            assert not row["exposure"] < 0
+            unit, position = decoded.readings.units[row["unit"]], start + row["position"]
+            columns = {name: repr(row[name]) for name in row.dtype.names}
+            rows.append(columns | {"unit": unit, "position": position})
         rejected += [(start + index, *rest) for index, *rest in decoded.rejected]
         missing, start = missing + decoded.missing, end
         decoder = (

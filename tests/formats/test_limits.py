@@ -14,7 +14,7 @@ from streamfuse.config.load import load_config
 from streamfuse.engine.engine import Engine
 from streamfuse.errors import StreamfuseError
 from streamfuse.files import Record
-from streamfuse.readings import READING, SECOND, Readings
+from streamfuse.readings import SECOND, Readings, new_readings
 from tests.formats.sources import decode, instrument
 
 MB = 1 << 20
@@ -47,8 +47,7 @@ def aliases(path):
 
 def engine(times, units=1):
     def case(_):
-        rows = np.zeros(len(times), READING)
-        rows["time"], rows["exposure"] = times, np.nan
+        rows = new_readings(len(times), time=times)
         rows["position"] = rows["value"] = np.arange(len(times))
         rows["unit"] = rows["position"] % units
         chosen = instrument(window="1s", grace="0s", keyed=True, fusion={"engine": "kalman"})

@@ -16,9 +16,9 @@ POINTS = {
     "restoring": ("streamfuse.kafka.state.store", "Store", "load"),
     "before a transaction": ("streamfuse.kafka.client.writer", "Writer", "commit"),
     "amid the messages": ("streamfuse.kafka.client.writer", "Writer", "_flush"),
-    "before the offsets": ("streamfuse.kafka.runtime.ownership", "Ownership", "proof"),
-    "before the commit": ("streamfuse.kafka.client.writer", "Writer", "_conclude"),
-    "after the commit": ("streamfuse.kafka.runtime.vitals", "Vitals", "committed"),
+    "before the offsets": ("streamfuse.kafka.runtime.membership", "GroupMember", "group_metadata"),
+    "before the commit": ("streamfuse.kafka.client.writer", "Writer", "_end_transaction"),
+    "after the commit": ("streamfuse.kafka.runtime.shard_health", "ShardHealth", "committed"),
 }
 AT_RANDOM = "at a random moment"
 

@@ -24,7 +24,7 @@ from streamfuse.engine.engine import Engine
 from streamfuse.formats import encode
 from streamfuse.kafka.runtime.daemon import Daemon
 from streamfuse.monitoring import Monitor
-from streamfuse.readings import READING, SECOND, Readings
+from streamfuse.readings import SECOND, Readings, new_readings
 from tests.broker import free_ports
 
 _ROOT = Path(__file__).parents[2]
@@ -88,12 +88,16 @@ def undisturbed(instrument, readings):
     """The settled rows that one engine makes of these readings, given all at once."""
     sensors = [sensor.name for sensor in instrument.sensors]
     units = {unit: index for index, unit in enumerate({each.unit: 0 for each in readings})}
-    rows = [
-        (r.time * SECOND, r.value, math.nan, at, units[r.unit], sensors.index(r.sensor), False)
-        for at, r in enumerate(readings)
-    ]
+    rows = new_readings(
+        len(readings),
+        time=[each.time * SECOND for each in readings],
+        value=[each.value for each in readings],
+        position=range(len(readings)),
+        unit=[units[each.unit] for each in readings],
+        sensor=[sensors.index(each.sensor) for each in readings],
+    )
     engine = Engine(instrument)
-    engine.push(Readings(np.array(rows, READING), list(units)))
+    engine.push(Readings(rows, list(units)))
     found = defaultdict(list)
     while engine.busy:
         for kind, _, values in encode.messages(engine.advance()):
@@ -245,8 +249,8 @@ class Rig:
             for each in instruments
         ]
         settings = {"bootstrap.servers": self.client["bootstrap.servers"]} | QUICK | (kafka or {})
-        self._document = {"name": self.name, "kafka": settings, "instruments": prefixed}
-        self.config = Config.model_validate(self._document)
+        self._settings = {"name": self.name, "kafka": settings, "instruments": prefixed}
+        self.config = Config.model_validate(self._settings)
         self.path = self._write("config")
         return self
 
@@ -392,5 +396,5 @@ class Rig:
 
     def _write(self, stem):
         path = self.folder / f"{stem}.yaml"
-        path.write_text(json.dumps(self._document | {"http": f"127.0.0.1:{free_ports(1)[0]}"}))
+        path.write_text(json.dumps(self._settings | {"http": f"127.0.0.1:{free_ports(1)[0]}"}))
         return path

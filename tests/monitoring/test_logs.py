@@ -3,7 +3,7 @@ import logging
 
 import pytest
 
-from streamfuse.monitoring import Monitor, configure_logs, logs
+from streamfuse.monitoring import Monitor, configure_logs
 from streamfuse.results import Event, Rejection, Results
 from tests.monitoring import made_up
 
@@ -14,7 +14,6 @@ SECRET = 'se"same\\1'
 def start_logs(capsys, monkeypatch):
     """Configures logs, gives a reader of their lines, and afterwards restores pytest's logging."""
     monkeypatch.setattr(logging.root, "handlers", [])
-    monkeypatch.setattr(logs, "_secrets", [])
 
     def start():
         configure_logs(["", "same", SECRET])
@@ -45,7 +44,7 @@ def test_secrets_reach_neither_the_log_nor_the_probes(start_logs):
     assert (line["message"], line["in"]) == ("with [redacted]", {"a": ["[redacted]"]})
     assert line["exception"].endswith("ValueError: [redacted]")
 
-    monitor = Monitor(made_up.config())
+    monitor = Monitor(made_up.config().model_copy(update={"kafka": {"sasl.password": SECRET}}))
     monitor.set_ready(False, f"{SECRET} was refused")
     assert monitor.health.why_not_ready() == "[redacted] was refused"
 

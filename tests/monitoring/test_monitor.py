@@ -10,7 +10,7 @@ from prometheus_client import generate_latest
 
 from streamfuse.monitoring import Monitor
 from streamfuse.monitoring.catalogue import CATALOGUE
-from streamfuse.monitoring.gauges import REPORTED_UNITS
+from streamfuse.monitoring.gauges import MOST_UNITS_WITH_SERIES
 from streamfuse.results import Event, Rejection, Results
 from tests.monitoring import made_up
 from tests.monitoring.probe import prometheus_tool, samples
@@ -110,9 +110,9 @@ def test_ten_thousand_keys_add_a_bounded_number_of_series():
         tables = (one.corrected, one.fused, one.curves)
         monitor.observe(Results(*[[replace(table, unit=f"u{index}")] for (table,) in tables]))
     found = samples(monitor)
-    assert len(found) - empty == 10 * REPORTED_UNITS
+    assert len(found) - empty == 10 * MOST_UNITS_WITH_SERIES
     assert found["units", "rig"] == 10_000
-    assert found["units_unreported", "rig"] == 10_000 - REPORTED_UNITS
+    assert found["units_unreported", "rig"] == 10_000 - MOST_UNITS_WITH_SERIES
 
 
 def test_the_series_of_a_revoked_unit_and_partition_go():

@@ -11,6 +11,7 @@ from confluent_kafka import KafkaError, KafkaException
 from streamfuse.config.service import Config
 from streamfuse.errors import ConfigError, StreamfuseError
 from streamfuse.kafka.client.settings import Settings
+from streamfuse.redaction import redact
 
 _Client = TypeVar("_Client")
 _QUIET_SECONDS = 60
@@ -37,7 +38,7 @@ class Refused(StreamfuseError):
     """Kafka turned down our credentials or rights, or we its certificate."""
 
 
-class _Sieve(logging.Filter):
+class _RepeatFilter(logging.Filter):
     """Lets each of librdkafka's complaints through once a minute: an outage makes 20 a second."""
 
     def __init__(self) -> None:
@@ -62,7 +63,7 @@ class _Sieve(logging.Filter):
 
 _log = logging.getLogger("streamfuse.librdkafka")
 _log.setLevel(logging.DEBUG)  # its own settings `log_level` and `debug` decide
-_log.addFilter(_Sieve())
+_log.addFilter(_RepeatFilter())
 _log.addHandler(logging.NullHandler())  # commands other than `run` report the cause themselves
 
 
@@ -120,6 +121,4 @@ class Clients:
 
     def redact(self, text: str) -> str:
         """The text without any secret of the configuration."""
-        for secret in self.config.secrets():
-            text = text.replace(secret, "[redacted]")
-        return text
+        return redact(text, self.config.secrets())

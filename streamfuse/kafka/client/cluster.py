@@ -25,9 +25,9 @@ from streamfuse.kafka.client import settings
 from streamfuse.kafka.client.clients import Clients, Unavailable
 
 ADMIN: Any = kafka_admin  # whose request classes have no types
-PATIENCE = 10.0  # seconds that one request may take, which covers a leader's election
-_SLICE = 0.1  # seconds between two calls of `pulse`
-_SLOW = 2.0  # seconds after which `pulse` is told what is awaited
+REQUEST_TIMEOUT = 10.0  # seconds that one request may take, which covers a leader's election
+_SLICE = 0.1  # seconds between two calls of `on_wait`
+_SLOW = 2.0  # seconds after which `on_wait` is told what is awaited
 
 
 class Partition(NamedTuple):
@@ -44,16 +44,20 @@ Offsets = dict[Partition, int]
 
 
 class Cluster(Clients):
-    """`pulse` is called during waits, with the reason for a long one. It may raise to end them."""
+    """`on_wait` is called during waits, with the reason for a long one. It may raise to end one."""
 
     def __init__(
-        self, config: Config, pulse: Callable[[str], None] = lambda _: None, *, create: bool = True
+        self,
+        config: Config,
+        on_wait: Callable[[str], None] = lambda _: None,
+        *,
+        create: bool = True,
     ) -> None:
         """Without `create`, topics are left to a broker that makes them when they are named."""
         if problem := config.topic_problem():
             raise ConfigError(problem)
         super().__init__(config)
-        self._pulse = pulse
+        self._on_wait = on_wait
         self._create = create
         self.admin = self.make(
             kafka_admin.AdminClient, settings.admin(config, auto_create=not create)
@@ -66,9 +70,9 @@ class Cluster(Clients):
         if "_scanner" in vars(self):
             self._scanner.close()
 
-    def pulse(self, waiting: str = "") -> None:
+    def poll(self, waiting: str = "") -> None:
         """Serve the logs and errors of the connection. Raises Refused."""
-        self._pulse(waiting)
+        self._on_wait(waiting)
         self.admin.poll(0)
         if "_producer" in vars(self):
             self._producer.poll(0)
@@ -78,13 +82,13 @@ class Cluster(Clients):
         """The answer to a request, or None if it failed with one of the `harmless` codes."""
         slow = time.monotonic() + _SLOW
         while not wait([future], _SLICE).done:
-            self.pulse(f"waiting for Kafka, to {doing}" if time.monotonic() > slow else "")
+            self.poll(f"waiting for Kafka, to {doing}" if time.monotonic() > slow else "")
         error = future.exception()
         if not isinstance(error, KafkaException):
             return future.result()
         if error.args[0].code() in harmless:
             return None
-        self.pulse()
+        self.poll()
         raise self.explain(error.args[0], doing)
 
     def describe(self, topics: Collection[str], *, rights: bool = False) -> dict[str, Any]:
@@ -92,14 +96,15 @@ class Cluster(Clients):
         return self.admin.describe_topics(
             TopicCollection(list(topics)),
             include_authorized_operations=rights,
-            request_timeout=PATIENCE,
+            request_timeout=REQUEST_TIMEOUT,
         )
 
     def partition_counts(self, topics: Collection[str]) -> dict[str, int]:
         """Of those topics that exist."""
         if not self._create:  # librdkafka's mock has no controller to describe topics
             named = {
-                topic: self.admin.list_topics(topic, PATIENCE).topics[topic] for topic in topics
+                topic: self.admin.list_topics(topic, REQUEST_TIMEOUT).topics[topic]
+                for topic in topics
             }
             return {topic: len(each.partitions) for topic, each in named.items() if not each.error}
         counts = {}
@@ -114,7 +119,7 @@ class Cluster(Clients):
         absent = topics.keys() - self.partition_counts(topics).keys()
         for topic in sorted(absent) if self._create else ():
             new = NewTopic(topic, topics[topic][0], config=topics[topic][1])
-            future = self.admin.create_topics([new], request_timeout=PATIENCE)[topic]
+            future = self.admin.create_topics([new], request_timeout=REQUEST_TIMEOUT)[topic]
             self.result(future, f"create the topic {topic}", KafkaError.TOPIC_ALREADY_EXISTS)
         if absent:
             self._until(lambda: len(self.partition_counts(absent)) == len(absent), "new topics")
@@ -123,7 +128,7 @@ class Cluster(Clients):
         """Give a topic at least `count` partitions."""
         if self._create and self.partition_counts([topic]).get(topic, 0) < count:
             request = [NewPartitions(topic, count)]
-            future = self.admin.create_partitions(request, request_timeout=PATIENCE)[topic]
+            future = self.admin.create_partitions(request, request_timeout=REQUEST_TIMEOUT)[topic]
             self.result(future, f"add partitions to {topic}", KafkaError.INVALID_PARTITIONS)
             self._until(lambda: self.partition_counts([topic]).get(topic, 0) >= count, topic)
 
@@ -141,7 +146,9 @@ class Cluster(Clients):
     def committed(self, partitions: Collection[Partition]) -> list[TopicPartition]:
         """The group's offsets, with their metadata."""
         try:
-            return self._scanner.committed([TopicPartition(*p) for p in partitions], PATIENCE)
+            return self._scanner.committed(
+                [TopicPartition(*p) for p in partitions], REQUEST_TIMEOUT
+            )
         except KafkaException as error:
             raise self.explain(error.args[0], "read the group's offsets") from None
 
@@ -153,7 +160,7 @@ class Cluster(Clients):
             if all(ends[partition] >= end for partition, end in written.items()):
                 return ends
             time.sleep(_SLICE)
-            self.pulse()
+            self.poll()
 
     def scan(self, starts: Offsets, ends: Offsets) -> Iterator[Message]:
         """The committed messages from `starts` to just before `ends`."""
@@ -164,11 +171,11 @@ class Cluster(Clients):
         try:
             heard = time.monotonic()
             while left:
-                self.pulse()
+                self.poll()
                 for message in receive(self._scanner, 1000, _SLICE):
                     heard = time.monotonic()
                     yield from self._scanned(message, left)
-                if time.monotonic() - heard > PATIENCE:
+                if time.monotonic() - heard > REQUEST_TIMEOUT:
                     raise Unavailable(f"could not read {next(iter(left))}: Kafka does not answer")
         finally:
             self._scanner.unassign()
@@ -177,10 +184,10 @@ class Cluster(Clients):
         """Write one message outside any transaction, and wait until it is safe."""
         done: Future[None] = Future()
 
-        def report(error: KafkaError | None, _: Message) -> None:
+        def delivered(error: KafkaError | None, _: Message) -> None:
             done.set_exception(KafkaException(error)) if error else done.set_result(None)
 
-        self._producer.produce(partition.topic, value, key, partition.number, on_delivery=report)
+        self._producer.produce(partition.topic, value, key, partition.number, on_delivery=delivered)
         self._producer.flush(_SLICE)
         self.result(done, f"write to {partition.topic}")
 
@@ -210,7 +217,7 @@ class Cluster(Clients):
         began = time.monotonic()
         while request:
             futures = self.admin.list_offsets(
-                request, isolation_level=level, request_timeout=PATIENCE
+                request, isolation_level=level, request_timeout=REQUEST_TIMEOUT
             )
             try:
                 return {
@@ -221,19 +228,19 @@ class Cluster(Clients):
                 }
             except Unavailable as error:  # as while a leader moves
                 waited = time.monotonic() - began
-                if waited > PATIENCE:
+                if waited > REQUEST_TIMEOUT:
                     raise
-                self.pulse(str(error) if waited > _SLOW else "")
+                self.poll(str(error) if waited > _SLOW else "")
                 time.sleep(_SLICE)
         return {}
 
     def _until(self, condition: Callable[[], bool], what: str) -> None:
-        deadline = time.monotonic() + PATIENCE
+        deadline = time.monotonic() + REQUEST_TIMEOUT
         while not condition():
             if time.monotonic() > deadline:
                 raise Unavailable(f"Kafka does not show {what} yet")
             time.sleep(_SLICE / 2)
-            self.pulse()
+            self.poll()
 
 
 def where(message: Message) -> tuple[Partition, int]:

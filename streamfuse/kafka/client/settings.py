@@ -55,13 +55,15 @@ def producer(config: Config) -> Settings:
     return _merge(config, defaults, {})
 
 
-def transactional(config: Config, stretch: int = 1) -> Settings:
-    """`stretch` multiplies the timeout, for which a killed process can hold up its successor."""
+def transactional(config: Config, timeout_factor: int = 1) -> Settings:
+    """A killed process can hold up its successor for the timeout, times `timeout_factor`."""
     timeout = int(config.kafka.get("transaction.timeout.ms", 20_000))
     # The group's generation does the fencing (KIP-447), so the id need only be unique.
     fixed = {
         "transactional.id": f"{config.name}.{uuid.uuid4().hex}",
-        "transaction.timeout.ms": max(timeout, min(timeout * stretch, _LONGEST_TRANSACTION_MS)),
+        "transaction.timeout.ms": max(
+            timeout, min(timeout * timeout_factor, _LONGEST_TRANSACTION_MS)
+        ),
         "delivery.report.only.error": True,
     }
     return producer(config) | fixed
@@ -107,5 +109,5 @@ def member(config: Config) -> Settings:
 
 
 def chunk_bytes(config: Config) -> int:
-    """The size of a state record: half of the limit on a message, or of Kafka's default."""
+    """The size of a state message: half of the limit on a message, or of Kafka's default."""
     return min(int(config.kafka.get("message.max.bytes", 1_000_000)), 1_000_000) // 2

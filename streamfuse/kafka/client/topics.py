@@ -5,12 +5,13 @@ from collections.abc import Iterable, Mapping
 from confluent_kafka import KafkaError
 
 from streamfuse.config.instrument import Instrument
-from streamfuse.config.service import RESULT_KINDS, Config
+from streamfuse.config.service import Config
 from streamfuse.errors import StateError
 from streamfuse.kafka.client.clients import Unavailable
-from streamfuse.kafka.client.cluster import ADMIN, PATIENCE, Cluster, Partition
+from streamfuse.kafka.client.cluster import ADMIN, REQUEST_TIMEOUT, Cluster, Partition
+from streamfuse.kinds import RESULT_KINDS
 
-# A restore reads the live records plus whatever the cleaner has not reached, and the cleaner
+# A restore reads the live messages plus whatever the cleaner has not reached, and the cleaner
 # never touches the newest segment. Small segments bound that excess, whatever the history.
 _STATE = {
     "cleanup.policy": "compact",
@@ -37,7 +38,7 @@ def compacted_topics(config: Config) -> list[str]:
 def refuse_uncompacted(cluster: Cluster, topic: str) -> None:
     """Raise StateError if retention could delete state. Without the right to look, trust."""
     resource = ADMIN.ConfigResource("topic", topic)
-    future = cluster.admin.describe_configs([resource], request_timeout=PATIENCE)[resource]
+    future = cluster.admin.describe_configs([resource], request_timeout=REQUEST_TIMEOUT)[resource]
     doing = f"read the settings of {topic}"
     found = cluster.result(future, doing, KafkaError.TOPIC_AUTHORIZATION_FAILED)
     if found and (policy := found["cleanup.policy"].value) != "compact":

@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 from confluent_kafka import KafkaError, KafkaException, Producer, TopicPartition
 
 from streamfuse.kafka.client.clients import Unavailable
-from streamfuse.kafka.client.cluster import PATIENCE, Cluster
+from streamfuse.kafka.client.cluster import REQUEST_TIMEOUT, Cluster
 from streamfuse.kafka.client.settings import Settings
 
-_SLICE = 0.5  # seconds between two calls of `pulse`
+_SLICE = 0.5  # seconds between two calls of `on_wait`
 _ABORT_SECONDS = 2.0  # after which the broker's own timeout is left to do it
 
 
 class TooSlow(Unavailable):
-    """A transaction failed when it had been making headway for most of its time."""
+    """A transaction failed when it had been making progress for most of its time."""
 
 
 class Batch(NamedTuple):
@@ -32,16 +32,16 @@ class Writer:
     """After any error the outcome is unknown: discard the writer, and read what was committed."""
 
     def __init__(
-        self, cluster: Cluster, settings: Settings, pulse: Callable[[], None] = lambda: None
+        self, cluster: Cluster, settings: Settings, on_wait: Callable[[], None] = lambda: None
     ) -> None:
-        """`pulse` is called while a transaction waits for Kafka, and may raise to abort it."""
+        """`on_wait` is called while a transaction waits for Kafka, and may raise to abort it."""
         self._cluster = cluster
-        self._pulse = pulse
+        self._on_wait = on_wait
         self._timeout = int(settings["transaction.timeout.ms"]) / 1000
-        self._headway = 0.0  # when Kafka last took a message
+        self._progress_at = 0.0  # when Kafka last took a message
         self._producer = cluster.make(Producer, settings)
         try:
-            self._retry(self._producer.init_transactions, 3 * PATIENCE, cluster.pulse)
+            self._retry(self._producer.init_transactions, 3 * REQUEST_TIMEOUT, cluster.poll)
         except KafkaException as error:
             raise cluster.explain(error.args[0], "start transactions") from None
 
@@ -56,11 +56,11 @@ class Writer:
         self,
         batches: Iterable[Batch],
         offsets: Sequence[TopicPartition] = (),
-        proof: Callable[[], Any] = lambda: None,
+        group_metadata: Callable[[], Any] = lambda: None,
     ) -> None:
-        """Commit all or nothing. With `offsets`, only if the group accepts `proof()`."""
+        """Commit all or nothing. With `offsets`, only if the group accepts `group_metadata()`."""
         producer = self._producer
-        began = self._headway = time.monotonic()
+        began = self._progress_at = time.monotonic()
         try:
             producer.begin_transaction()
             for batch in batches:
@@ -69,14 +69,16 @@ class Writer:
             # transaction open and waits for it, or was appointed in time to fence it.
             self._flush()
             if offsets:
-                producer.send_offsets_to_transaction(list(offsets), proof(), PATIENCE)
-            self._conclude()
+                producer.send_offsets_to_transaction(
+                    list(offsets), group_metadata(), REQUEST_TIMEOUT
+                )
+            self._end_transaction()
         except BaseException as error:
             with suppress(KafkaException):
                 producer.abort_transaction(_ABORT_SECONDS)
             if isinstance(error, KafkaException):
                 error = self._cluster.explain(error.args[0], "commit a transaction")
-            if isinstance(error, Unavailable) and self._headway - began > self._timeout / 2:
+            if isinstance(error, Unavailable) and self._progress_at - began > self._timeout / 2:
                 raise TooSlow(f"{error}. It was slow, so the next gets twice the time") from None
             raise error from None
 
@@ -97,18 +99,18 @@ class Writer:
         while queued:
             before, queued = queued, self._producer.flush(_SLICE)
             if queued < before:
-                self._headway = time.monotonic()
+                self._progress_at = time.monotonic()
             if not queued:
                 return
-            self._pulse()
+            self._on_wait()
             if time.monotonic() > deadline:
                 raise Unavailable("Kafka took no more messages within transaction.timeout.ms")
 
-    def _conclude(self) -> None:
-        self._retry(self._producer.commit_transaction, self._timeout, self._pulse)
+    def _end_transaction(self) -> None:
+        self._retry(self._producer.commit_transaction, self._timeout, self._on_wait)
 
     def _retry(
-        self, call: Callable[[float], None], seconds: float, pulse: Callable[[], None]
+        self, call: Callable[[float], None], seconds: float, on_wait: Callable[[], None]
     ) -> None:
         deadline = time.monotonic() + seconds
         while True:
@@ -118,4 +120,4 @@ class Writer:
                 error: KafkaError = exception.args[0]
                 if not error.retriable() or time.monotonic() > deadline:
                     raise
-            pulse()
+            on_wait()

@@ -19,8 +19,8 @@ from streamfuse.kafka.client.topics import (
     refuse_uncompacted,
 )
 from streamfuse.kafka.client.writer import TooSlow, Writer
-from streamfuse.kafka.runtime.ownership import Ownership
-from streamfuse.kafka.runtime.session import Reshaped, Session
+from streamfuse.kafka.runtime.membership import GroupMember
+from streamfuse.kafka.runtime.session import PartitionsChanged, Session
 from streamfuse.kafka.state.layout import Layout
 from streamfuse.monitoring import Monitor
 
@@ -44,10 +44,10 @@ class Daemon:
         self._create_topics = create_topics
         self._stop = threading.Event()
         self._give_up_at: float | None = None
-        self._ownership: Ownership | None = None
+        self._member: GroupMember | None = None
         self._has_committed = False
         self._retry = _FIRST_RETRY
-        self._stretch = 1
+        self._timeout_factor = 1
         self._logged = "", 0.0
 
     def run(self, stop: threading.Event) -> None:
@@ -55,14 +55,14 @@ class Daemon:
         self._stop = stop
         self._monitor.set_ready(False, "connecting to Kafka")
         with (
-            Cluster(self._config, self._pulse, create=self._create_topics) as cluster,
+            Cluster(self._config, self._on_wait, create=self._create_topics) as cluster,
             ExitStack() as membership,
             suppress(_Stopped),
         ):
             while not stop.is_set():
                 try:
                     self._serve(cluster, membership)
-                except Reshaped:
+                except PartitionsChanged:
                     _log.info("The number of partitions of an input topic has changed")
                 except Refused as error:
                     # At the start it is a mistake. Later it may be a credential being rotated.
@@ -71,7 +71,7 @@ class Daemon:
                     self._wait(str(error))
                 except Unavailable as error:
                     if isinstance(error, TooSlow):  # or the same work would fail for ever
-                        self._stretch *= 2
+                        self._timeout_factor *= 2
                     self._wait(str(error))
                 except KafkaException as error:
                     self._wait(str(cluster.explain(error.args[0], "use Kafka")))
@@ -87,14 +87,16 @@ class Daemon:
         for instrument in self._config.instruments:
             Engine(instrument)  # loads torch, which takes seconds, before we take work from others
         # Membership outlives a failed session, so that one process's trouble moves no work.
-        if self._ownership is None or self._ownership.broken:
+        if self._member is None or self._member.broken:
             membership.close()
-            member = Ownership(cluster, self._config.topic("state"))
-            self._ownership = membership.enter_context(member)
+            member = GroupMember(cluster, self._config.topic("state"))
+            self._member = membership.enter_context(member)
         writer = Writer(
-            cluster, settings.transactional(self._config, self._stretch), self._patience
+            cluster,
+            settings.transactional(self._config, self._timeout_factor),
+            self._on_commit_wait,
         )
-        with Session(cluster, self._ownership, layout, counts, self._monitor, writer) as session:
+        with Session(cluster, self._member, layout, counts, self._monitor, writer) as session:
             with suppress(_Stopped):
                 while True:
                     if session.step():
@@ -111,14 +113,14 @@ class Daemon:
         self._stop.wait(self._retry)
         self._retry = min(2 * self._retry, _LAST_RETRY)
 
-    def _pulse(self, waiting: str) -> None:
+    def _on_wait(self, waiting: str) -> None:
         self._monitor.beat()
         if waiting:
             self._monitor.set_ready(False, waiting)
         if self._stop.is_set():
             raise _Stopped
 
-    def _patience(self) -> None:
+    def _on_commit_wait(self) -> None:
         self._monitor.beat()
         if self._stop.is_set():
             self._give_up_at = self._give_up_at or time.monotonic() + _LAST_COMMIT

@@ -1,9 +1,9 @@
 """Decides which fetched messages an engine gets next, and which sources are behind.
 
-No broker calls. A cut is the end offset of each source, taken at one moment. The engine gets only
-messages below the cut, and a source is behind until it has given all of those. So whatever was
+No broker calls. A barrier is the end offset of each source, taken at one moment. The engine gets
+only messages below it, and a source is behind until it has given all of those. So whatever was
 written before a message that the engine has seen is either seen too, or known to be coming; and
-since the cut stays put until every source reaches it, a busy source is not behind for ever.
+since the barrier stays put until every source reaches it, a busy source is not behind for ever.
 """
 
 from bisect import bisect_left
@@ -31,7 +31,7 @@ class Queue:
     def __init__(self, position: int) -> None:
         self.position = position  # all below has been given
         self.received = position  # all below has been fetched
-        self.cut = position
+        self.barrier = position
         self.bytes = 0
         self._held: list[Message] = []
 
@@ -44,15 +44,15 @@ class Queue:
         self.remove([])
 
     def peek(self) -> list[Message]:
-        """The next messages below the cut."""
-        return self._held[: min(BATCH, bisect_left(self._held, self.cut, key=offset_of))]
+        """The next messages below the barrier."""
+        return self._held[: min(BATCH, bisect_left(self._held, self.barrier, key=offset_of))]
 
     def remove(self, given: list[Message]) -> None:
         """Note that the engine has these, which `peek` returned."""
         del self._held[: len(given)]
         self.bytes -= _weight(given)
         following = offset_of(self._held[0]) if self._held else self.received
-        self.position = min(following, self.cut)
+        self.position = min(following, self.barrier)
 
 
 class Inbox:
@@ -61,10 +61,10 @@ class Inbox:
     def __init__(self, positions: Offsets) -> None:
         self.queues = {source: Queue(position) for source, position in positions.items()}
 
-    def cut(self, ends: Offsets) -> None:
-        """Move on to a later cut."""
+    def set_barrier(self, ends: Offsets) -> None:
+        """Move on to a later barrier."""
         for source, queue in self.queues.items():
-            queue.cut = max(queue.cut, ends[source])
+            queue.barrier = max(queue.barrier, ends[source])
             queue.remove([])
 
     def restart(self, source: Partition, position: int) -> None:
@@ -72,16 +72,16 @@ class Inbox:
         self.queues[source] = Queue(position)
 
     def behind(self) -> list[Partition]:
-        """The sources that have more to give below the cut."""
-        return [source for source, queue in self.queues.items() if queue.position < queue.cut]
+        """The sources that have more to give below the barrier."""
+        return [source for source, queue in self.queues.items() if queue.position < queue.barrier]
 
     def holds_messages(self) -> bool:
         """Whether any has been fetched and not given."""
         return any(queue.bytes for queue in self.queues.values())
 
     def backlog(self) -> int:
-        """The offsets left below the cut."""
-        return sum(queue.cut - queue.position for queue in self.queues.values())
+        """The offsets left below the barrier."""
+        return sum(queue.barrier - queue.position for queue in self.queues.values())
 
     def wanted(self, buffered: Mapping[str, int], blocking: Mapping[str, int]) -> list[Partition]:
         """The sources that are behind, less those that have run ahead of one that is awaited.

@@ -54,12 +54,12 @@ class Reader:
                 queue.receive([], found.offset)
 
     def starved(self) -> bool:
-        """Whether all that is still to be fetched below the cuts is in paused partitions."""
+        """Whether all that is still to be fetched below the barriers is in paused partitions."""
         owed = self._owed()
         return bool(owed) and self._fetching.isdisjoint(owed)
 
     def ends(self) -> Offsets:
-        """A fresh cut. It is read again if it moved, lest it fall amid one commit's markers."""
+        """A fresh barrier. It is read again if it moved, lest it fall amid one commit's markers."""
         for _ in range(3):
             before, self._ends = self._ends, self._cluster.ends(self.queues)
             if self._ends == before:
@@ -70,7 +70,7 @@ class Reader:
         return [
             source
             for source, queues in self.queues.items()
-            if any(queue.received < queue.cut for queue in queues)
+            if any(queue.received < queue.barrier for queue in queues)
         ]
 
     def _route(self, source: Partition, run: list[Message]) -> None:

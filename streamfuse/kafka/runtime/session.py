@@ -1,4 +1,4 @@
-"""The loop: fetch, cut, compute, commit. It lasts until anything goes wrong with Kafka.
+"""The loop: fetch, set the barrier, compute, commit. It lasts until anything goes wrong with Kafka.
 
 All that it holds in memory is lost with it, so memory can never be ahead of a failed commit.
 """
@@ -17,11 +17,11 @@ from streamfuse.kafka.client import settings
 from streamfuse.kafka.client.cluster import Cluster, Offsets, Partition
 from streamfuse.kafka.client.topics import input_counts
 from streamfuse.kafka.client.writer import Batch, Writer
-from streamfuse.kafka.runtime.ownership import Ownership, Tokens
+from streamfuse.kafka.runtime.membership import Assignment, GroupMember
 from streamfuse.kafka.runtime.reader import OutOfRange, Reader
 from streamfuse.kafka.runtime.restore import restore
-from streamfuse.kafka.runtime.shard import BACKLOG, Place, Shard
-from streamfuse.kafka.runtime.vitals import Vitals
+from streamfuse.kafka.runtime.shard import BACKLOG, AssignedShard, Shard
+from streamfuse.kafka.runtime.shard_health import ShardHealth
 from streamfuse.kafka.state.layout import Layout
 from streamfuse.monitoring import Monitor
 from streamfuse.results import Reason, Results
@@ -31,15 +31,16 @@ _log = logging.getLogger(__name__)
 # All in seconds.
 _IDLE_WAIT = 0.2  # for a message; also how soon a stop is noticed
 _TICK = 1.0  # quiet units and the gauges are looked after this often
-_BETWEEN_CUTS = 0.02  # so that a steady stream is taken in batches
-_CHORES = 0.1  # of refits and finals, before new readings are looked for again
+_BETWEEN_BARRIERS = 0.02  # so that a steady stream is taken in batches
+_BACKGROUND_WORK = 0.1  # of refits and finals, before new readings are looked for again
 _BETWEEN_LOOKS = 5.0  # at the topics' partition counts
 _RESULTS_WAIT = 1.0  # the longest that results wait for a commit while there is more to do
 _OFFSETS_WAIT = 5.0  # the same for readings that have led to no result yet
 _MOST_ROWS = 100_000  # of results in one transaction, give or take a step
+_ORIGINAL_SHARE = 0.8  # of half a message, for a rejection's original, which escaping may double
 
 
-class Reshaped(Exception):
+class PartitionsChanged(Exception):
     """An input topic has another number of partitions now."""
 
 
@@ -49,54 +50,54 @@ class Session:
     def __init__(
         self,
         cluster: Cluster,
-        ownership: Ownership,
+        member: GroupMember,
         layout: Layout,
         counts: Mapping[str, int],
         monitor: Monitor,
         writer: Writer,
     ) -> None:
         self._cluster = cluster
-        self._ownership = ownership
+        self._member = member
         self._layout = layout
         self._counts = counts
         self._monitor = monitor
-        self._vitals = Vitals(monitor)
+        self._health = ShardHealth(monitor)
         self._writer = writer
-        self._tokens: Tokens = {}
+        self._assignment: Assignment = {}
         self._shards: list[Shard] = []
         self._reader = Reader(cluster, [])
         self._ends: Offsets = {}
         self._working = False
-        self._cut_at = self._ticked_at = 0.0
+        self._barrier_at = self._ticked_at = 0.0
         self._committed_at = self._looked_at = time.monotonic()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._vitals.forget(self._shards)
+        self._health.forget(self._shards)
         self._reader.close()
 
     def step(self) -> bool:
         """Go once round the loop. True if it committed."""
-        self._cluster.pulse()
-        tokens = self._ownership.tokens()
-        if (tokens or {}) != self._tokens:
-            self._adopt(tokens or {})
+        self._cluster.poll()
+        assignment = self._member.assignment()
+        if (assignment or {}) != self._assignment:
+            self._adopt(assignment or {})
         try:
             self._work()
         except OutOfRange:
             self._start_reading()
         except RegistryUnavailable as error:
-            self._vitals.unready(str(error))
+            self._health.unready(str(error))
             time.sleep(_TICK)
             return self.commit()
-        self._vitals.unready("joining the group" if tokens is None else None)
+        self._health.unready("joining the group" if assignment is None else None)
         return self._commit_is_due() and self.commit()
 
     def commit(self) -> bool:
         """Commit the shards' new results, state and offsets. False if there were none."""
-        self._drop_revoked(self._ownership.tokens() or {})
+        self._drop_revoked(self._member.assignment() or {})
         shards = [shard for shard in self._shards if shard.results or shard.moved]
         self._committed_at = time.monotonic()
         if not shards:
@@ -106,50 +107,53 @@ class Session:
         offsets: dict[Partition, TopicPartition] = {}
         with self._monitor.timer("commit"):
             for shard in shards:
-                new, records = shard.checkpoint()
+                new, messages = shard.checkpoint()
                 results.extend(new)
-                home = shard.place.home
-                batches += [Batch(topic("state"), key, [value], home) for key, value in records]
+                state_partition = shard.assigned.state_partition
+                batches += [
+                    Batch(topic("state"), key, [value], state_partition) for key, value in messages
+                ]
                 for source, queue in shard.inbox.queues.items():
                     if source not in offsets or queue.position < offsets[source].offset:
                         offsets[source] = TopicPartition(*source, queue.position, shard.name)
-            messages = encode.messages(results, settings.chunk_bytes(self._cluster.config) * 4 // 5)
+            largest = int(settings.chunk_bytes(self._cluster.config) * _ORIGINAL_SHARE)
+            encoded = encode.messages(results, largest)
             # Encoded as they are sent, so that librdkafka's thread works meanwhile.
-            rows = (Batch(topic(kind), key, run) for kind, key, run in messages)
-            tokens = {shard.place.home: shard.place.grant for shard in shards}
+            rows = (Batch(topic(kind), key, run) for kind, key, run in encoded)
+            assignment = {shard.assigned.state_partition: shard.assigned.epoch for shard in shards}
             try:
                 self._writer.commit(
                     chain(batches, rows),
                     list(offsets.values()),
-                    lambda: self._ownership.proof(tokens),
+                    lambda: self._member.group_metadata(assignment),
                 )
             except Exception:
                 self._monitor.transaction("aborted")
                 raise
         self._committed_at = time.monotonic()
-        self._vitals.committed(results)
+        self._health.committed(results)
         return True
 
     def _work(self) -> None:
         reader = self._reader
         if not self._working:
-            time.sleep(max(0.0, self._cut_at + _BETWEEN_CUTS - time.monotonic()))
+            time.sleep(max(0.0, self._barrier_at + _BETWEEN_BARRIERS - time.monotonic()))
         # Markers at the end of a partition wake nobody, so look again soon while they may be due.
         expecting = any(shard.inbox.behind() for shard in self._shards)
         # What an engine cannot take yet is best left in librdkafka's queue, which has a bound.
-        if not any(shard.sated for shard in self._shards):
-            reader.fetch(0 if self._working else _BETWEEN_CUTS / 4 if expecting else _IDLE_WAIT)
+        if not any(shard.saturated for shard in self._shards):
+            reader.fetch(0 if self._working else _BETWEEN_BARRIERS / 4 if expecting else _IDLE_WAIT)
         now = time.monotonic()
         tick = now - self._ticked_at >= _TICK
         # Instruments that share topics can each wait for a partition that another has paused.
         force = not self._working and reader.starved()
         due = [shard for shard in self._shards if force or not shard.inbox.behind()]
         if tick or force or any(shard.inbox.holds_messages() for shard in due):
-            self._cut_at, self._ends = now, reader.ends()
+            self._barrier_at, self._ends = now, reader.ends()
             for shard in due:
-                shard.inbox.cut(self._ends)
+                shard.inbox.set_barrier(self._ends)
         reader.pass_markers()
-        given, until = False, time.monotonic() + _CHORES
+        given, until = False, time.monotonic() + _BACKGROUND_WORK
         for shard in self._shards:
             wake = time.monotonic() < until if shard.engine.busy else tick
             given |= shard.step(self._admit, wake=wake, force=force)
@@ -163,11 +167,11 @@ class Session:
     def _tick(self, now: float) -> None:
         self._ticked_at = now
         self._writer.poll()
-        self._vitals.report(self._shards, self._ends, now)
+        self._health.update(self._shards, self._ends, now)
         if now - self._looked_at >= _BETWEEN_LOOKS:
             self._looked_at = now
             if input_counts(self._cluster, self._cluster.config.instruments) != self._counts:
-                raise Reshaped
+                raise PartitionsChanged
 
     def _commit_is_due(self) -> bool:
         waited = time.monotonic() - self._committed_at
@@ -183,35 +187,41 @@ class Session:
                 rows += sum(len(table.time) for table in new.fused)
         return rows >= _MOST_ROWS or waited >= _OFFSETS_WAIT
 
-    def _drop_revoked(self, tokens: Tokens) -> None:
-        gone = [s for s in self._shards if tokens.get(s.place.home) != s.place.grant]
+    def _drop_revoked(self, assignment: Assignment) -> None:
+        gone = [
+            s
+            for s in self._shards
+            if assignment.get(s.assigned.state_partition) != s.assigned.epoch
+        ]
         if gone:
-            self._vitals.forget(gone)
+            self._health.forget(gone)
             self._shards = [shard for shard in self._shards if shard not in gone]
 
-    def _adopt(self, tokens: Tokens) -> None:
-        self._drop_revoked(tokens)
-        self._layout.refresh()  # `streamfuse state` may have changed it while we held no token
-        held = {(shard.name, shard.place.index) for shard in self._shards}
-        places = [
-            Place(instrument, index, home, tokens[home])
+    def _adopt(self, assignment: Assignment) -> None:
+        self._drop_revoked(assignment)
+        self._layout.refresh()  # `streamfuse state` may have changed it while we had no assignment
+        held = {(shard.name, shard.assigned.index) for shard in self._shards}
+        assigned_shards = [
+            AssignedShard(instrument, index, state_partition, assignment[state_partition])
             for instrument in self._cluster.config.instruments
-            for index, home in enumerate(self._layout.plans[instrument.name].homes)
-            if home in tokens and (instrument.name, index) not in held
+            for index, state_partition in enumerate(
+                self._layout.plans[instrument.name].state_partitions
+            )
+            if state_partition in assignment and (instrument.name, index) not in held
         ]
-        if places:
+        if assigned_shards:
             self._monitor.set_ready(False, "restoring state")
             with self._monitor.timer("restore"):
                 for shard in restore(
-                    self._cluster, self._layout, places, self._counts, self._monitor
+                    self._cluster, self._layout, assigned_shards, self._counts, self._monitor
                 ):
                     self._shards.append(shard)
                     self._monitor.observe(shard.engine.curves())
                     # The first process to start is given everything, and could not hold it all.
-                    self._drop_revoked(self._ownership.tokens() or {})
-        self._tokens = tokens
+                    self._drop_revoked(self._member.assignment() or {})
+        self._assignment = assignment
         self._start_reading()
-        names = [f"{shard.name}/{shard.place.index}" for shard in self._shards]
+        names = [f"{shard.name}/{shard.assigned.index}" for shard in self._shards]
         _log.info("Working on %d shards", len(names), extra={"shards": names})
 
     def _start_reading(self) -> None:
@@ -223,15 +233,17 @@ class Session:
         before, self._reader = self._reader, Reader(self._cluster, (s.inbox for s in self._shards))
         before.close()
         self._ends = self._reader.ends()
-        for shard in self._shards:  # until its first cut, a source would pass for being at its end
-            shard.inbox.cut(self._ends)
+        for (
+            shard
+        ) in self._shards:  # until its first barrier, a source would pass for being at its end
+            shard.inbox.set_barrier(self._ends)
 
     def _admit(self, shard: Shard, units: Sequence[str]) -> dict[str, tuple[Reason, str]]:
         room = max(0, MAX_UNITS - sum(len(each.engine.units) for each in self._shards))
         full = f"this process has {MAX_UNITS:,} units, which is the limit: run more processes"
         refusals: dict[str, tuple[Reason, str]] = dict.fromkeys(units[room:], ("limit", full))
-        if len(self._layout.plans[shard.name].homes) > 1:
-            here = shard.place.index
+        if len(self._layout.plans[shard.name].state_partitions) > 1:
+            here = shard.assigned.index
             shards = self._layout.claim(shard.name, here, units[:room])
             for unit in units[:room]:
                 if shards[unit] != here:
@@ -240,10 +252,10 @@ class Session:
         return refusals
 
 
-def _stray(unit: str, here: int, home: int) -> str:
+def _stray(unit: str, here: int, earlier: int) -> str:
     return (
         f"the topics are not co-partitioned: the key {unit!r} came on partition {here}, and "
-        f"earlier on partition {home}, so these readings are rejected and its estimates lack "
+        f"earlier on partition {earlier}, so these readings are rejected and its estimates lack "
         "them. Give all producers one partitioner (murmur2, CRC32 and FNV-1a differ), or stop "
         "the daemons and lay the fleet out anew with `streamfuse state export` and `state import`"
     )

@@ -11,11 +11,11 @@ from confluent_kafka import TIMESTAMP_NOT_AVAILABLE, Message
 
 from streamfuse.config.instrument import Instrument
 from streamfuse.engine.engine import Engine
-from streamfuse.formats import Decoded, Decoder
+from streamfuse.formats import DecodedMessages, Decoder
 from streamfuse.formats.limits import LONGEST_UNIT
 from streamfuse.kafka.client.cluster import Partition
 from streamfuse.kafka.runtime.inbox import BATCH, Inbox, offset_of
-from streamfuse.kafka.state.store import Cursor, Record, Store
+from streamfuse.kafka.state.store import Cursor, StateMessage, Store
 from streamfuse.monitoring import Monitor
 from streamfuse.readings import SECOND, Readings
 from streamfuse.results import Event, EventKind, Reason, Rejection, Results
@@ -24,20 +24,20 @@ _log = logging.getLogger(__name__)
 
 BACKLOG = 2 * BATCH  # messages; with more than this to read, provisional rows are skipped
 MOST_BUFFERED = 1_000_000  # readings that wait for a source; some 40 MB, in memory and in state
-_MOST_UNDIGESTED = 2 * BATCH  # readings given to an engine that has been busy ever since
+_MOST_UNPROCESSED = 2 * BATCH  # readings given to an engine that has been busy ever since
 
 # Says which of a shard's new units it may not have, and why.
 Admit = Callable[["Shard", Sequence[str]], Mapping[str, tuple[Reason, str]]]
 
 
 @dataclass(frozen=True)
-class Place:
+class AssignedShard:
     """Which shard this is, and by what right we have it."""
 
     instrument: Instrument
     index: int
-    home: int  # its partition of the state topic
-    grant: int  # of that partition's token
+    state_partition: int  # its partition of the state topic
+    epoch: int  # of that partition's assignment
 
 
 class Shard:
@@ -45,7 +45,7 @@ class Shard:
 
     def __init__(
         self,
-        place: Place,
+        assigned: AssignedShard,
         engine: Engine,
         store: Store,
         cursors: Sequence[Cursor],
@@ -54,8 +54,8 @@ class Shard:
         monitor: Monitor,
     ) -> None:
         """There is a cursor for each source. Those of sensors since removed are carried along."""
-        self.place = place
-        self.name = place.instrument.name
+        self.assigned = assigned
+        self.name = assigned.instrument.name
         self.engine = engine
         self.results = Results()
         self._store = store
@@ -63,12 +63,14 @@ class Shard:
         self._cursors = {each.source: each for each in cursors}
         self.inbox = Inbox({source: self._cursors[source].offset for source in sources})
         self._decoders = {
-            source: Decoder(place.instrument, source.topic, registry, self._cursors[source].settled)
+            source: Decoder(
+                assigned.instrument, source.topic, registry, self._cursors[source].settled
+            )
             for source in sources
         }
         self._told: list[Partition] = []  # the sources that the engine last heard are behind
         self._ordered = False
-        self._undigested = 0
+        self._unprocessed = 0
         self._warned: set[EventKind] = set()
 
     def step(self, admit: Admit, *, wake: bool, force: bool = False) -> bool:
@@ -78,9 +80,9 @@ class Shard:
         """
         inbox, engine = self.inbox, self.engine
         if not engine.busy:
-            self._undigested = 0
+            self._unprocessed = 0
         live = inbox.backlog() <= BACKLOG
-        sources = [] if self.sated else inbox.behind()
+        sources = [] if self.saturated else inbox.behind()
         if sources and not force:
             sources = inbox.wanted(engine.buffered(), engine.blocking())
         given = False
@@ -119,16 +121,16 @@ class Shard:
             self._raise(kind, message)
 
     @property
-    def sated(self) -> bool:
+    def saturated(self) -> bool:
         """Whether the engine must work off what it has before it is given more."""
-        return self._undigested >= _MOST_UNDIGESTED and self.engine.busy
+        return self._unprocessed >= _MOST_UNPROCESSED and self.engine.busy
 
     @property
     def moved(self) -> bool:
         """Whether messages have been read since the last checkpoint."""
         return any(q.position != self._cursors[s].offset for s, q in self.inbox.queues.items())
 
-    def checkpoint(self) -> tuple[Results, list[Record]]:
+    def checkpoint(self) -> tuple[Results, list[StateMessage]]:
         """All that is new. If it is not committed, this shard must be discarded."""
         for source, queue in self.inbox.queues.items():
             self._cursors[source] = Cursor(*source, queue.position, self._decoders[source].settled)
@@ -167,7 +169,7 @@ class Shard:
         messages = queue.peek()
         if not messages:
             return False
-        keyed = self.place.instrument.keyed
+        keyed = self.assigned.instrument.keyed
         decoded = decode(self._decoders[source], messages, keyed)
         readings, rejected = decoded.readings, decoded.rejected
         if keyed:
@@ -191,7 +193,7 @@ class Shard:
         if len(readings):
             self.engine.push(readings, str(source), describe)
         queue.remove(messages)
-        self._undigested += len(readings)
+        self._unprocessed += len(readings)
         self._monitor.consumed(self.name, len(messages), len(readings))
         return True
 
@@ -210,7 +212,7 @@ class Shard:
         return Readings(rows[~refused], names), rejected
 
 
-def decode(decoder: Decoder, messages: Sequence[Message], keyed: bool) -> Decoded:
+def decode(decoder: Decoder, messages: Sequence[Message], keyed: bool) -> DecodedMessages:
     """The readings in some messages of one partition."""
     values = list(map(Message.value, messages))
     keys = list(map(Message.key, messages)) if keyed else None

@@ -25,13 +25,13 @@ _MOST_PARTITIONS = 256  # of the state topic; further shards share them
 _SAMPLE = 1000  # the latest messages of each partition, which show how keys are placed
 _UNITS_PER_CLAIM = 500  # keeps a claim of the longest names under the limit on a message
 
-Sightings = dict[str, dict[int, str]]  # unit -> partition number -> a topic where it was seen
+KeyPartitions = dict[str, dict[int, str]]  # unit -> partition number -> a topic where it was seen
 
 
 class _Claim(msgspec.Struct):
     format: int
     instrument: str = ""
-    homes: list[int] = []
+    state_partitions: list[int] = msgspec.field(default_factory=list, name="homes")
     units: dict[str, int] = {}
     replace: bool = False  # by `streamfuse state`: forget the instrument's earlier claims
 
@@ -40,24 +40,24 @@ class _Claim(msgspec.Struct):
 class Plan:
     """One instrument's share of the layout."""
 
-    homes: list[int]  # by shard, its partition of the state topic
+    state_partitions: list[int]  # by shard, its partition of the state topic
     units: dict[str, int] = field(default_factory=dict)  # their shards, if there are several
 
     def sources(
         self, instrument: Instrument, shard: int, counts: Mapping[str, int]
     ) -> list[Partition]:
         """The partitions that feed a shard. Raises StateError if the topics no longer fit."""
-        topics = input_topics(instrument)
-        if len(self.homes) == 1:
+        topics, shards = input_topics(instrument), len(self.state_partitions)
+        if shards == 1:
             return partitions_of(topics, counts)
         if not instrument.keyed:
             raise StateError(
                 f"the state of {instrument.name!r} is a fleet's: set `keyed: true` again, or "
                 "discard it with `streamfuse state reset`"
             )
-        if any(counts[topic] != len(self.homes) for topic in topics):
+        if any(counts[topic] != shards for topic in topics):
             raise StateError(
-                f"the fleet {instrument.name!r} was laid out over {len(self.homes)} partitions, "
+                f"the fleet {instrument.name!r} was laid out over {shards} partitions, "
                 f"but {describe_counts(topics, counts)}, so keys hash to other partitions now. "
                 "Stop the daemons, then move the units with `streamfuse state export` and "
                 "`streamfuse state import`"
@@ -70,11 +70,13 @@ def describe_counts(topics: Iterable[str], counts: Mapping[str, int]) -> str:
     return ", ".join(f"{topic} has {counts[topic]}" for topic in topics)
 
 
-def sight_units(cluster: Cluster, partitions: Collection[Partition], floor: Offsets) -> Sightings:
+def sample_keys(
+    cluster: Cluster, partitions: Collection[Partition], floor: Offsets
+) -> KeyPartitions:
     """Where the keys of the latest messages lie, leaving out the messages below `floor`."""
     firsts, ends = cluster.starts(partitions), cluster.ends(partitions)
     starts = {p: max(firsts[p], ends[p] - _SAMPLE, floor.get(p, 0)) for p in partitions}
-    seen: Sightings = defaultdict(dict)
+    seen: KeyPartitions = defaultdict(dict)
     for message in cluster.scan(starts, ends):
         if key := message.key():
             partition, _ = where(message)
@@ -82,7 +84,7 @@ def sight_units(cluster: Cluster, partitions: Collection[Partition], floor: Offs
     return dict(seen)
 
 
-def why_not_spread(topics: list[str], counts: Mapping[str, int], seen: Sightings) -> str | None:
+def why_not_spread(topics: list[str], counts: Mapping[str, int], seen: KeyPartitions) -> str | None:
     """Why a fleet's topics are not co-partitioned, if they are not."""
     if len({counts[topic] for topic in topics}) > 1:
         return f"they differ in their number of partitions: {describe_counts(topics, counts)}"
@@ -96,7 +98,7 @@ def why_not_spread(topics: list[str], counts: Mapping[str, int], seen: Sightings
     return None
 
 
-def shard_count(instrument: Instrument, counts: Mapping[str, int], seen: Sightings) -> int:
+def shard_count(instrument: Instrument, counts: Mapping[str, int], seen: KeyPartitions) -> int:
     """One shard for each partition of a fleet. One in all is correct however keys are placed."""
     topics = input_topics(instrument)
     if not instrument.keyed:
@@ -128,35 +130,41 @@ class Layout:
         self._position = ends[self._log]
 
     def settle(self, counts: Mapping[str, int]) -> None:
-        """Make sure that every configured instrument has a plan, and every shard its home."""
+        """Make sure that every configured instrument has a plan, and every shard a partition."""
         self.refresh()
         sizes = {}
         for each in self._cluster.config.instruments:
             if each.name not in self.plans:
                 partitions = partitions_of(input_topics(each), counts) if each.keyed else []
-                seen = sight_units(self._cluster, partitions, {})
+                seen = sample_keys(self._cluster, partitions, {})
                 sizes[each.name] = shard_count(each, counts, seen)
-        for name, homes in self.find_homes(sizes).items():
-            self._append(_Claim(_FORMAT, name, homes))
+        for name, state_partitions in self.find_state_partitions(sizes).items():
+            self._append(_Claim(_FORMAT, name, state_partitions))
         self.refresh()
-        last = max(home for plan in self.plans.values() for home in plan.homes)
+        last = max(
+            state_partition
+            for plan in self.plans.values()
+            for state_partition in plan.state_partitions
+        )
         self._cluster.grow(self._cluster.config.topic("state"), last + 1)
 
-    def find_homes(self, sizes: Mapping[str, int]) -> dict[str, list[int]]:
+    def find_state_partitions(self, sizes: Mapping[str, int]) -> dict[str, list[int]]:
         """Partitions for so many shards of each instrument: one each, if the topic can grow."""
         config = self._cluster.config
         others = {each.name for each in config.instruments} - sizes.keys()
         load = Counter(
-            home for name in others & self.plans.keys() for home in self.plans[name].homes
+            state_partition
+            for name in others & self.plans.keys()
+            for state_partition in self.plans[name].state_partitions
         )
         state = config.topic("state")
         if sizes:
             self._cluster.grow(state, min(_MOST_PARTITIONS, load.total() + sum(sizes.values())))
-        homes = range(self._cluster.partition_counts([state]).get(state, 1))
+        state_partitions = range(self._cluster.partition_counts([state]).get(state, 1))
         found: dict[str, list[int]] = {name: [] for name in sizes}
         for name, size in sizes.items():
             for _ in range(size):
-                found[name].append(min(homes, key=load.__getitem__))
+                found[name].append(min(state_partitions, key=load.__getitem__))
                 load[found[name][-1]] += 1
         return found
 
@@ -171,7 +179,7 @@ class Layout:
 
     def replacement(self, instrument: str, plan: Plan) -> Iterator[Batch]:
         """The messages that replace a plan, for the transaction that moves the state."""
-        first = _Claim(_FORMAT, instrument, plan.homes, replace=True)
+        first = _Claim(_FORMAT, instrument, plan.state_partitions, replace=True)
         for claim in (first, *_unit_claims(instrument, plan.units)):
             yield Batch(self._log.topic, _fresh_key(), [msgspec.json.encode(claim)], 0)
 
@@ -189,8 +197,8 @@ class Layout:
                 f"{self._log.topic} has format {claim.format}, and this streamfuse reads up to "
                 f"{_FORMAT}: run the newer streamfuse that wrote it"
             )
-        if claim.homes and (claim.replace or claim.instrument not in self.plans):
-            self.plans[claim.instrument] = Plan(claim.homes)
+        if claim.state_partitions and (claim.replace or claim.instrument not in self.plans):
+            self.plans[claim.instrument] = Plan(claim.state_partitions)
         if plan := self.plans.get(claim.instrument):
             for unit, shard in claim.units.items():
                 plan.units.setdefault(unit, shard)

@@ -14,7 +14,7 @@ from streamfuse.errors import StreamfuseError
 from streamfuse.formats import Decoder, RegistryUnavailable
 from streamfuse.kafka.client import settings
 from streamfuse.kafka.client.clients import Clients
-from streamfuse.kafka.client.cluster import PATIENCE, Cluster, Partition, where
+from streamfuse.kafka.client.cluster import REQUEST_TIMEOUT, Cluster, Partition, where
 from streamfuse.kafka.client.topics import (
     compacted_topics,
     input_topics,
@@ -25,8 +25,8 @@ from streamfuse.kafka.client.topics import (
 from streamfuse.kafka.client.writer import Writer
 from streamfuse.kafka.runtime.restore import build_engine
 from streamfuse.kafka.runtime.shard import decode
-from streamfuse.kafka.state.holdings import read_holdings
-from streamfuse.kafka.state.layout import Layout, sight_units, why_not_spread
+from streamfuse.kafka.state.layout import Layout, sample_keys, why_not_spread
+from streamfuse.kafka.state.reading import read_instrument_state
 
 _SAMPLE = 200  # the latest messages of each partition
 
@@ -53,7 +53,7 @@ def check_settings(config: Config) -> None:
 def check_cluster(cluster: Cluster) -> Iterator[Finding]:
     """One failure hides no other, unless the cluster cannot be reached at all."""
     config = cluster.config
-    future = cluster.admin.describe_cluster(request_timeout=PATIENCE)
+    future = cluster.admin.describe_cluster(request_timeout=REQUEST_TIMEOUT)
     brokers = len(cluster.result(future, "reach the cluster").nodes)
     yield Finding("ok", f"connected to a cluster of {brokers} broker{'s' * (brokers > 1)}")
 
@@ -114,7 +114,7 @@ def _own(cluster: Cluster, topic: str, counts: dict[str, int]) -> Iterator[Findi
 def _group(cluster: Cluster) -> Iterator[Finding]:
     group = cluster.config.name
     future = cluster.admin.describe_consumer_groups(
-        [group], include_authorized_operations=True, request_timeout=PATIENCE
+        [group], include_authorized_operations=True, request_timeout=REQUEST_TIMEOUT
     )[group]
     found = cluster.result(future, f"look up the group {group}", KafkaError.GROUP_ID_NOT_FOUND)
     granted = {right.name for right in (found and found.authorized_operations) or ()}
@@ -172,7 +172,7 @@ def _sample(
 def _fleet(cluster: Cluster, instrument: Instrument, counts: dict[str, int]) -> Iterator[Finding]:
     topics = input_topics(instrument)
     if instrument.keyed and counts.keys() >= set(topics):
-        seen = sight_units(cluster, partitions_of(topics, counts), {})
+        seen = sample_keys(cluster, partitions_of(topics, counts), {})
         if reason := why_not_spread(topics, counts, seen):
             raise StreamfuseError(
                 f"the topics of the fleet {instrument.name} are not co-partitioned: {reason}. It "
@@ -190,6 +190,6 @@ def _state(cluster: Cluster, instrument: Instrument, counts: dict[str, int]) -> 
     layout.refresh()
     if plan := layout.plans.get(instrument.name):
         plan.sources(instrument, 0, counts)
-        held = read_holdings(cluster, instrument.name, plan)
+        held = read_instrument_state(cluster, instrument.name, plan)
         build_engine(instrument, held)
         yield Finding("ok", f"the stored state of {instrument.name} suits this configuration")

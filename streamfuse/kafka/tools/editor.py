@@ -13,18 +13,21 @@ from streamfuse.config.instrument import Instrument
 from streamfuse.engine.engine import Engine, Snapshot
 from streamfuse.errors import StateError, StreamfuseError
 from streamfuse.kafka.client import settings
-from streamfuse.kafka.client.cluster import PATIENCE, Cluster, Offsets, Partition
+from streamfuse.kafka.client.cluster import REQUEST_TIMEOUT, Cluster, Offsets, Partition
 from streamfuse.kafka.client.partitioners import likeliest
 from streamfuse.kafka.client.topics import input_counts, input_topics, own_topics, partitions_of
 from streamfuse.kafka.client.writer import Batch, Writer
-from streamfuse.kafka.runtime.ownership import Ownership, Tokens
-from streamfuse.kafka.runtime.restore import damage
-from streamfuse.kafka.state.holdings import Holdings, read_holdings
-from streamfuse.kafka.state.layout import Layout, Plan, Sightings, shard_count, sight_units
+from streamfuse.kafka.runtime.membership import Assignment, GroupMember
+from streamfuse.kafka.state.layout import KeyPartitions, Layout, Plan, sample_keys, shard_count
+from streamfuse.kafka.state.reading import (
+    InstrumentState,
+    describe_corruption,
+    read_instrument_state,
+)
 from streamfuse.kafka.state.store import Cursor, Store
 
 Start = Literal["keep", "earliest", "latest"]  # where the daemon is to go on reading
-_STRETCH = 6  # of the transaction's timeout: a fleet's whole state may be written at once
+_TIMEOUT_FACTOR = 6  # of the transaction's timeout: a fleet's whole state may be written at once
 _JOIN_SECONDS = 30
 
 
@@ -38,22 +41,22 @@ def editing(cluster: Cluster) -> Iterator["Editor"]:
     )
     # A new cluster has no group coordinator yet. A consumer waits for one; an admin request fails.
     cluster.committed([Partition(topic, 0)])
-    future = cluster.admin.describe_consumer_groups([group], request_timeout=PATIENCE)[group]
+    future = cluster.admin.describe_consumer_groups([group], request_timeout=REQUEST_TIMEOUT)[group]
     found = cluster.result(future, f"look up the group {group}", KafkaError.GROUP_ID_NOT_FOUND)
     if found and found.members:
         raise running
     cluster.create(own_topics(cluster.config))
     count = cluster.partition_counts([topic])[topic]
-    with Ownership(cluster, topic) as ownership:
+    with GroupMember(cluster, topic) as member:
         deadline = time.monotonic() + _JOIN_SECONDS
-        while len(tokens := ownership.tokens() or {}) < count:
+        while len(assignment := member.assignment() or {}) < count:
             if time.monotonic() > deadline:
                 raise running
             time.sleep(0.05)
-            cluster.pulse()
+            cluster.poll()
         editor = Editor(cluster)
         yield editor
-        editor.commit(ownership, tokens)
+        editor.commit(member, assignment)
 
 
 @dataclass(frozen=True)
@@ -65,7 +68,7 @@ class _Topics:
 
 
 class Editor:
-    """Collects the records that turn the stored state into the wanted one."""
+    """Collects the messages that turn the stored state into the wanted one."""
 
     def __init__(self, cluster: Cluster) -> None:
         self._cluster = cluster
@@ -99,22 +102,28 @@ class Editor:
         self._rewrite(instrument, held, kept, start, anew=units is None)
         return len(gone)
 
-    def commit(self, ownership: Ownership, tokens: Tokens) -> None:
+    def commit(self, member: GroupMember, assignment: Assignment) -> None:
         """Write all the edits, or none."""
-        chosen = settings.transactional(self._cluster.config, _STRETCH)
+        chosen = settings.transactional(self._cluster.config, _TIMEOUT_FACTOR)
         offsets = list(self._offsets.values())
         Writer(self._cluster, chosen).commit(
-            self._batches, offsets, lambda: ownership.proof(tokens)
+            self._batches, offsets, lambda: member.group_metadata(assignment)
         )
 
-    def _read(self, name: str, mended: Collection[str] | None) -> Holdings:
-        held = read_holdings(self._cluster, name, self._layout.plans.get(name))
+    def _read(self, name: str, mended: Collection[str] | None) -> InstrumentState:
+        held = read_instrument_state(self._cluster, name, self._layout.plans.get(name))
         if mended is not None and (held.incomplete or held.corrupt_units - set(mended)):
-            raise StateError(damage(name, held))
+            raise StateError(describe_corruption(name, held))
         return held
 
     def _rewrite(
-        self, instrument: Instrument, held: Holdings, units: Snapshot, start: Start, *, anew: bool
+        self,
+        instrument: Instrument,
+        held: InstrumentState,
+        units: Snapshot,
+        start: Start,
+        *,
+        anew: bool,
     ) -> None:
         cluster, name = self._cluster, instrument.name
         counts = input_counts(cluster, [instrument])
@@ -124,26 +133,29 @@ class Editor:
             floor = {source: cursor.offset for source, cursor in cursors.items()}
             plan = self._plan(instrument, topics, units, floor)
         else:
-            homes = self._layout.plans[name].homes
-            plan = Plan(homes, {unit: held.shards[unit] for unit in units if len(homes) > 1})
+            state_partitions = self._layout.plans[name].state_partitions
+            plan = Plan(
+                state_partitions,
+                {unit: held.shards[unit] for unit in units if len(state_partitions) > 1},
+            )
         self._layout.plans[name] = plan
         self._batches += self._layout.replacement(name, plan)
 
-        wanted: dict[tuple[int, bytes], bytes | None] = dict.fromkeys(held.records)
-        for index, home in enumerate(plan.homes):
+        wanted: dict[tuple[int, bytes], bytes | None] = dict.fromkeys(held.messages)
+        for index, state_partition in enumerate(plan.state_partitions):
             own = {unit: parts for unit, parts in units.items() if plan.units.get(unit, 0) == index}
             read = [cursors[source] for source in plan.sources(instrument, index, counts)]
             store = Store((name, index), settings.chunk_bytes(cluster.config))
-            wanted |= {(home, key): value for key, value in store.write(own, read)}
+            wanted |= {(state_partition, key): value for key, value in store.write(own, read)}
         state = cluster.config.topic("state")
-        for (home, key), value in wanted.items():
-            if value != held.records.get((home, key)):
-                self._batches.append(Batch(state, key, [value], home))
+        for (state_partition, key), value in wanted.items():
+            if value != held.messages.get((state_partition, key)):
+                self._batches.append(Batch(state, key, [value], state_partition))
         for source, cursor in cursors.items():
             self._offsets[source] = TopicPartition(*source, cursor.offset, name)
 
     def _cursors(
-        self, name: str, sources: list[Partition], held: Holdings, start: Start
+        self, name: str, sources: list[Partition], held: InstrumentState, start: Start
     ) -> dict[Partition, Cursor]:
         cluster = self._cluster
         offsets = cluster.ends(sources) if start == "latest" else cluster.starts(sources)
@@ -161,25 +173,29 @@ class Editor:
     ) -> Plan:
         old = self._layout.plans.get(instrument.name, Plan([]))
         # Where a key lay before partitions were added matters only if it is still to be read.
-        grown = len(old.homes) > 1 and set(topics.counts.values()) != {len(old.homes)}
+        grown = len(old.state_partitions) > 1 and set(topics.counts.values()) != {
+            len(old.state_partitions)
+        }
         sampled = topics.partitions if instrument.keyed else []
-        seen = sight_units(self._cluster, sampled, read if grown else {})
+        seen = sample_keys(self._cluster, sampled, read if grown else {})
         count = shard_count(instrument, topics.counts, seen)
-        homes = old.homes
-        if count != len(homes):
-            homes = self._layout.find_homes({instrument.name: count})[instrument.name]
-        self._cluster.grow(self._cluster.config.topic("state"), max(homes) + 1)
-        return Plan(homes, _place(units, count, seen, old) if count > 1 else {})
+        state_partitions = old.state_partitions
+        if count != len(state_partitions):
+            state_partitions = self._layout.find_state_partitions({instrument.name: count})[
+                instrument.name
+            ]
+        self._cluster.grow(self._cluster.config.topic("state"), max(state_partitions) + 1)
+        return Plan(state_partitions, _place(units, count, seen, old) if count > 1 else {})
 
 
-def _place(units: Collection[str], count: int, seen: Sightings, old: Plan) -> dict[str, int]:
+def _place(units: Collection[str], count: int, seen: KeyPartitions, old: Plan) -> dict[str, int]:
     """Each unit's partition: where it has been seen, else where its producers would put it."""
     now = {unit: next(iter(places)) for unit, places in seen.items()}
     partitioner = likeliest(
         [(unit.encode(), number, count) for unit, number in now.items()]
-        + [(unit.encode(), number, len(old.homes)) for unit, number in old.units.items()]
+        + [(unit.encode(), number, len(old.state_partitions)) for unit, number in old.units.items()]
     )
-    known = (old.units if len(old.homes) == count else {}) | now
+    known = (old.units if len(old.state_partitions) == count else {}) | now
     return {
         unit: known[unit] if unit in known else partitioner(unit.encode()) % count for unit in units
     }

@@ -14,15 +14,15 @@ from streamfuse.kafka.client.cluster import Cluster
 from streamfuse.kafka.client.topics import input_topics
 from streamfuse.kafka.client.writer import Batch, Writer
 from streamfuse.readings import Readings
-from streamfuse.simulation import TICK, Simulation, Stretch
+from streamfuse.simulation import TICK, Period, Simulation
 
 _TICKS_A_SECOND = 1440  # a day
 
 
 def publish_simulation(
     config: Config, simulation: Simulation, stop: threading.Event, *, create_topics: bool = True
-) -> Iterator[Stretch]:
-    """Publish as the first instrument's main and backup, yielding each stretch before it goes."""
+) -> Iterator[Period]:
+    """Publish as the first instrument's main and backup, yielding each period before it goes."""
     instrument = config.instruments[0]
     roles = [sensor.role for sensor in instrument.sensors]
     if "backup" not in roles:
@@ -34,9 +34,9 @@ def publish_simulation(
         cluster.create({topic: (-1, {}) for topic in input_topics(instrument)})
         writer = Writer(cluster, settings.transactional(config))
         while not stop.is_set():
-            began, stretch = time.monotonic(), simulation.take(ticks)
-            yield stretch
-            rows = stretch.readings.copy()
+            began, period = time.monotonic(), simulation.take(ticks)
+            yield period
+            rows = period.readings.copy()
             rows["sensor"] = sensors[rows["sensor"]]
             messages = encode_readings(instrument, Readings(rows, ["simulated"]))
             writer.commit([Batch(topic, key, (value,)) for topic, key, value in messages])

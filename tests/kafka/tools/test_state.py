@@ -1,4 +1,4 @@
-"""Stored state: what it survives, what it refuses, and the `state` command."""
+"""StoredState state: what it survives, what it refuses, and the `state` command."""
 
 import json
 import random
@@ -9,7 +9,7 @@ from confluent_kafka import TopicPartition
 from streamfuse.kafka.client import settings
 from streamfuse.kafka.client.cluster import Cluster, Partition
 from streamfuse.kafka.client.writer import Batch, Writer
-from streamfuse.kafka.runtime.restore import read_state
+from streamfuse.kafka.state.reading import read_state
 from streamfuse.kafka.state.store import Store
 from streamfuse.state.archive import read_archive
 from tests.kafka.rig import (

@@ -12,7 +12,7 @@ _log = logging.getLogger(__name__)
 _STUCK_SECONDS = 120  # far longer than a leader's election or a pause takes
 
 
-class Vitals:
+class ShardHealth:
     """Reads no clock and calls no broker."""
 
     def __init__(self, monitor: Monitor) -> None:
@@ -34,7 +34,7 @@ class Vitals:
         self._monitor.transaction("committed")
         self._monitor.observe(results)
 
-    def report(self, shards: Sequence[Shard], ends: Offsets, now: float) -> None:
+    def update(self, shards: Sequence[Shard], ends: Offsets, now: float) -> None:
         """Set the gauges, and fail liveness if a shard has messages to read and reads none."""
         lags: Offsets = {}
         watermarks: dict[str, int] = {}

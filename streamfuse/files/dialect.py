@@ -9,10 +9,10 @@ from itertools import islice
 
 from streamfuse.config.source import Field
 from streamfuse.errors import StreamfuseError
-from streamfuse.files.block import lacking, loosely, match_names, one_each, served
+from streamfuse.files.survey import lacking, loosely, match_names, one_each, served
 from streamfuse.formats.limits import Unusable, quote
 from streamfuse.formats.numbers import parse_number
-from streamfuse.formats.rules import Record, Rule, Rules
+from streamfuse.formats.rules import Row, Rule, Rules
 
 SPACES, SPACES_BUT_IN_TIMES = " ", "  "
 _DELIMITERS = ("\t", ";", "|", SPACES, SPACES_BUT_IN_TIMES, ",")  # the earlier wins a tie
@@ -24,7 +24,7 @@ _COMMENT_MARKS = ("#", "%", "//", "/*", "!", "*", ";", "```")
 _HEADER_PREFIX = re.compile(r"^\s*(?:[#%!*;]|//)+\s*(?:\w+:\s+)?")
 _BLANK = ' \t,;|"-=_\0\x1a\x0c\xa0\ufeff'  # an empty row, a rule, or a DOS end-of-file mark
 _LONGEST_PREAMBLE = 3_000  # lines that are not comments
-_TRIAL = 60  # rows on which a layout is judged
+_TRIAL = 60  # rows on which a dialect is judged
 
 
 def split(line: str, delimiter: str) -> list[str]:
@@ -50,8 +50,8 @@ def header_cells(line: str, delimiter: str) -> list[str]:
 
 
 @dataclass
-class Layout:
-    """How to get records from a table's lines."""
+class Dialect:
+    """How to get rows from a table's lines."""
 
     delimiter: str
     comments: tuple[str, ...]
@@ -74,26 +74,26 @@ class Layout:
         )
         return ours == theirs
 
-    def record(self, cells: Sequence[str]) -> Record:
+    def row(self, cells: Sequence[str]) -> Row:
         """The fields that a row has."""
         return {name: cells[at] for name, at in self.columns.items() if at < len(cells)}
 
 
-def find_layout(lines: Sequence[str], rules: Rules) -> Layout:
+def find_dialect(lines: Sequence[str], rules: Rules) -> Dialect:
     """Raises StreamfuseError, naming what it looked for and what is there."""
     trials = [trial for delimiter in _DELIMITERS for trial in _trials(lines, rules, delimiter)]
     if not trials:
-        raise _no_layout(lines, rules)
-    _, layout = max(trials, key=lambda trial: trial[0])
-    if layout.header:
-        layout.columns = one_each(match_names(rules.fields, layout.header))
-    return layout
+        raise _no_dialect(lines, rules)
+    _, dialect = max(trials, key=lambda trial: trial[0])
+    if dialect.header:
+        dialect.columns = one_each(match_names(rules.fields, dialect.header))
+    return dialect
 
 
 def _trials(
     lines: Sequence[str], rules: Rules, delimiter: str
-) -> Iterator[tuple[tuple[int, ...], Layout]]:
-    """Each layout that has the columns, with its rank."""
+) -> Iterator[tuple[tuple[int, ...], Dialect]]:
+    """Each dialect that has the columns, with its rank."""
     names = tuple(name for rule in rules.rules for name in rule.names)
     comments = tuple(
         mark
@@ -102,15 +102,15 @@ def _trials(
     )
     numbered: dict[Field, int] = {n: n - 1 for n in rules.fields if isinstance(n, int)}
     if served(rules, numbered):
-        layout = Layout(delimiter, comments, numbered, [])
-        if (score := _judge(layout, lines, rules)) > 0:
-            yield (score, -layout.start, 0, 0), layout
+        dialect = Dialect(delimiter, comments, numbered, [])
+        if (score := _judge(dialect, lines, rules)) > 0:
+            yield (score, -dialect.start, 0, 0), dialect
     for index, header in islice(_headers(lines, rules, delimiter), 10):
         columns = {name: at[0] for name, at in match_names(rules.fields, header).items()}
-        layout = Layout(delimiter, comments, columns, header, index + 1, len(header))
-        score = _judge(layout, lines, rules)
+        dialect = Dialect(delimiter, comments, columns, header, index + 1, len(header))
+        score = _judge(dialect, lines, rules)
         if score >= 0:  # with no good row, each will be rejected with its own reason
-            yield (score, -layout.start, 1 + layout.is_data(lines[index]), index), layout
+            yield (score, -dialect.start, 1 + dialect.is_data(lines[index]), index), dialect
 
 
 def _headers(lines: Sequence[str], rules: Rules, delimiter: str) -> Iterator[tuple[int, list[str]]]:
@@ -128,18 +128,18 @@ def _headers(lines: Sequence[str], rules: Rules, delimiter: str) -> Iterator[tup
                 yield index, header
 
 
-def _judge(layout: Layout, lines: Sequence[str], rules: Rules) -> int:
-    """How many of the first rows hold readings. Sets the layout's start and width."""
-    active = served(rules, layout.columns)
+def _judge(dialect: Dialect, lines: Sequence[str], rules: Rules) -> int:
+    """How many of the first rows hold readings. Sets the dialect's start and width."""
+    active = served(rules, dialect.columns)
     active = active[:8]  # enough to tell data from prose
     rows: list[tuple[int, int, int]] = []  # index, width, and how many of time and value it has
     good = 0
-    body = (at for at in range(layout.start, len(lines)) if layout.is_data(lines[at]))
+    body = (at for at in range(dialect.start, len(lines)) if dialect.is_data(lines[at]))
     for index in islice(body, _LONGEST_PREAMBLE):
-        cells = split(lines[index], layout.delimiter)
+        cells = split(lines[index], dialect.delimiter)
         if not good and [cell.strip() for cell in cells] == [*map(str, range(1, len(cells) + 1))]:
             continue  # the columns' numbers
-        rows.append((index, len(cells), max(_likeness(r, layout.record(cells)) for r in active)))
+        rows.append((index, len(cells), max(_likeness(r, dialect.row(cells)) for r in active)))
         good += bool(good) or rows[-1][2] == 2
         if good > _TRIAL:
             break
@@ -147,26 +147,26 @@ def _judge(layout: Layout, lines: Sequence[str], rules: Rules) -> int:
     if not widths:
         return 0
     usual = widths.most_common(1)[0][0]
-    if layout.header and layout.delimiter in _WORD and usual != layout.width:
+    if dialect.header and dialect.delimiter in _WORD and usual != dialect.width:
         return -1  # names with spaces, or without a column: which is which cannot be told
-    layout.width = layout.width or usual
+    dialect.width = dialect.width or usual
     # A first row that is faulty is still a row, to be rejected and not passed over.
     first = next(at for at, row in enumerate(rows) if row[1:] == (usual, 2))
-    layout.example = lines[rows[first][0]]
-    if layout.header:
+    dialect.example = lines[rows[first][0]]
+    if dialect.header:
         first = next(at for at, row in enumerate(rows) if row[2])
     while first and rows[first - 1][2] and rows[first - 1][1] == usual:
         first -= 1
-    layout.start = rows[first][0]
+    dialect.start = rows[first][0]
     return widths[usual]
 
 
-def _likeness(rule: Rule, record: Record) -> int:
+def _likeness(rule: Rule, row: Row) -> int:
     try:
-        has_time = rule.clock.resembles(rule.raw_time(record))
+        has_time = rule.clock.resembles(rule.raw_time(row))
     except KeyError:
         has_time = False
-    cells = [record[name] for name in (rule.fields.value, rule.name, *rule.names) if name in record]
+    cells = [row[name] for name in (rule.fields.value, rule.name, *rule.names) if name in row]
     if has_time and any(not cell.strip() or _is_value(rule, cell) for cell in cells):
         return 2
     return int(has_time or any(map(_is_number, cells)))
@@ -187,8 +187,8 @@ def _is_number(cell: str) -> bool:
         return False
 
 
-def _no_layout(lines: Sequence[str], rules: Rules) -> StreamfuseError:
-    plain = Layout(",", _COMMENT_MARKS, {}, [])
+def _no_dialect(lines: Sequence[str], rules: Rules) -> StreamfuseError:
+    plain = Dialect(",", _COMMENT_MARKS, {}, [])
     body = [(at, line) for at, line in enumerate(lines) if plain.is_data(line)]
     if not body:
         return StreamfuseError("it has no rows")

@@ -1,8 +1,8 @@
 """Membership of the consumer group, whose assignment says which shards this process owns.
 
-The group shares out the state topic's partitions. They serve as tokens, and are not read here.
-A thread of its own polls, so a long computation costs no membership. A revoked token is given up
-at once: what its shards had not committed is done again by the next owner.
+The group shares out the state topic's partitions. They stand for shards, and are not read here.
+A thread of its own polls, so a long computation costs no membership. A revoked partition is given
+up at once: what its shards had not committed is done again by the next owner.
 """
 
 import logging
@@ -20,19 +20,19 @@ from streamfuse.kafka.client.cluster import Cluster
 _log = logging.getLogger(__name__)
 _POLL_SECONDS = 0.2  # how long `close` may wait for the thread
 
-Tokens = Mapping[int, int]  # state partition -> a number that is new each time it is granted
+Assignment = Mapping[int, int]  # state partition -> its epoch, new each time it is assigned
 
 
-class Ownership:
+class GroupMember:
     """Joins the group on entry, and leaves it on exit."""
 
     def __init__(self, cluster: Cluster, topic: str) -> None:
         self._cluster = cluster
         self._topic = topic
-        # The tokens and the generation that granted them; replaced whole, at each rebalance.
-        self._standing: tuple[Tokens | None, Any] = None, None
+        # The assignment and the generation that granted them; replaced whole, at each rebalance.
+        self._current: tuple[Assignment | None, Any] = None, None
         self._held: dict[int, int] = {}  # the polling thread's own
-        self._grants = count()
+        self._epochs = count()
         self._error: KafkaError | None = None
         self._closing = threading.Event()
         self._consumer = cluster.make(Consumer, settings.member(cluster.config))
@@ -53,19 +53,19 @@ class Ownership:
         """Whether this member can never rejoin."""
         return not self._thread.is_alive()
 
-    def tokens(self) -> Tokens | None:
+    def assignment(self) -> Assignment | None:
         """What we own, or None while we are not a member. Raises what the group reported."""
         error, self._error = self._error, None
         if error:
             raise self._cluster.explain(error, f"join the group {self._cluster.config.name}")
         if self.broken:
             raise Unavailable("the group's consumer has failed")
-        return self._standing[0]
+        return self._current[0]
 
-    def proof(self, tokens: Tokens) -> Any:
-        """The group metadata with which the broker accepts a commit only while we hold `tokens`."""
-        held, metadata = self._standing
-        if held is None or not tokens.items() <= held.items():
+    def group_metadata(self, assignment: Assignment) -> Any:
+        """With this, the broker accepts a commit only while we hold `assignment`."""
+        held, metadata = self._current
+        if held is None or not assignment.items() <= held.items():
             raise Unavailable("the group has moved this process's work to another")
         return metadata
 
@@ -73,7 +73,7 @@ class Ownership:
         # The broker checks nothing if the member id is empty, as it is once we are dropped.
         # We get no new id before `_lost` has run, so it is safe to look second.
         metadata = self._consumer.consumer_group_metadata()
-        self._standing = (dict(self._held) if self._consumer.memberid() else None), metadata
+        self._current = (dict(self._held) if self._consumer.memberid() else None), metadata
 
     def _poll(self) -> None:
         while not self._closing.is_set():
@@ -92,7 +92,7 @@ class Ownership:
             partition.offset = OFFSET_END
         consumer.incremental_assign(partitions)
         consumer.pause(partitions)
-        granted = {partition.partition: next(self._grants) for partition in partitions}
+        granted = {partition.partition: next(self._epochs) for partition in partitions}
         self._held |= granted
         self._publish()
 
@@ -103,5 +103,5 @@ class Ownership:
 
     def _lost(self, *_: object) -> None:
         self._held.clear()
-        self._standing = None, None
+        self._current = None, None
         _log.warning("The group has dropped this process, which will join it again")

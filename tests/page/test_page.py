@@ -11,7 +11,8 @@ import yaml
 from playwright.sync_api import expect, sync_playwright
 
 from streamfuse.config.service import Config
-from streamfuse.monitoring import Monitor, Report, serve
+from streamfuse.monitoring import Monitor, serve
+from streamfuse.page.report import Report
 from streamfuse.results import Event, Rejection, Results
 from tests.monitoring import made_up
 from tests.tools import lacking

@@ -14,7 +14,7 @@ from streamfuse.kafka.client import settings
 from streamfuse.kafka.client.clients import Unavailable
 from streamfuse.kafka.client.cluster import Cluster
 from streamfuse.kafka.client.writer import Batch, Writer
-from streamfuse.kafka.runtime.ownership import Ownership
+from streamfuse.kafka.runtime.membership import GroupMember
 from tests.broker import free_ports
 from tests.kafka.crashing import AT_RANDOM, kill_once, trapped
 from tests.kafka.rig import in_steps, pair, record, units, until
@@ -88,12 +88,12 @@ def test_the_broker_refuses_a_commit_from_an_earlier_generation(rig):
     rig.create_topic(rig.topic("state"))
     rig.create_topic(rig.topic("fused"))
     offsets = [TopicPartition(rig.topic("probe.a"), 0, 0)]
-    with Cluster(rig.config) as cluster, Ownership(cluster, rig.topic("state")) as first:
+    with Cluster(rig.config) as cluster, GroupMember(cluster, rig.topic("state")) as first:
         writer = Writer(cluster, settings.transactional(rig.config))
-        stale = first.proof(until(first.tokens, "the token"))
+        stale = first.group_metadata(until(first.assignment, "the assignment"))
         writer.commit([Batch(rig.topic("fused"), None, [b"1"])], offsets, lambda: stale)
-        with Ownership(cluster, rig.topic("state")) as second:
-            until(lambda: second.tokens() is not None, "a rebalance")
+        with GroupMember(cluster, rig.topic("state")) as second:
+            until(lambda: second.assignment() is not None, "a rebalance")
             with pytest.raises(Unavailable, match="generation"):
                 writer.commit([Batch(rig.topic("fused"), None, [b"2"])], offsets, lambda: stale)
     assert rig.all_rows("fused") == [1]
@@ -101,7 +101,7 @@ def test_the_broker_refuses_a_commit_from_an_earlier_generation(rig):
 
 @pytest.mark.parametrize("committed", [False, True])
 def test_after_a_failed_commit_memory_follows_the_broker(rig, monkeypatch, committed):
-    conclude, calls = Writer._conclude, []
+    conclude, calls = Writer._end_transaction, []
 
     def failing(self):
         calls.append(None)
@@ -111,7 +111,7 @@ def test_after_a_failed_commit_memory_follows_the_broker(rig, monkeypatch, commi
         if fails:
             raise Unavailable("the answer was lost")
 
-    monkeypatch.setattr(Writer, "_conclude", failing)
+    monkeypatch.setattr(Writer, "_end_transaction", failing)
     rig.configure(pair()).create()
     daemon, steps = rig.start(), in_steps(record(3000), 20)
     _keep_sending(rig, steps, lambda: len(calls) > 4, "the failures")

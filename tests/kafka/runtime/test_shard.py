@@ -1,4 +1,4 @@
-"""Cuts, backpressure and stalls, without a broker."""
+"""Barriers, backpressure and stalls, without a broker."""
 
 import json
 from collections import defaultdict
@@ -16,8 +16,8 @@ from streamfuse.engine.engine import Engine
 from streamfuse.kafka.client.cluster import Partition
 from streamfuse.kafka.runtime import inbox, shard
 from streamfuse.kafka.runtime.inbox import Inbox
-from streamfuse.kafka.runtime.shard import Place, Shard
-from streamfuse.kafka.runtime.vitals import Vitals
+from streamfuse.kafka.runtime.shard import AssignedShard, Shard
+from streamfuse.kafka.runtime.shard_health import ShardHealth
 from streamfuse.kafka.state.store import Cursor, Store
 from streamfuse.monitoring import Monitor
 from tests.kafka.rig import START, pair
@@ -36,7 +36,7 @@ def _shard(monitor):
     (instrument,) = CONFIG.instruments
     cursors, store = [Cursor(*A, 0), Cursor(*B, 0)], Store(("probe", 0), 1000)
     return Shard(
-        Place(instrument, 0, 0, 0), Engine(instrument), store, cursors, [A, B], {}, monitor
+        AssignedShard(instrument, 0, 0, 0), Engine(instrument), store, cursors, [A, B], {}, monitor
     )
 
 
@@ -48,25 +48,25 @@ def _work(one):
 
 @given(st.sets(st.integers(0, 60)), st.lists(st.tuples(st.booleans(), st.integers(0, 20))))
 def test_each_message_is_given_once_in_order_and_only_below_the_cut(present, moves):
-    box, log, given_, cut, fetched = Inbox({A: 0}), _messages(A, sorted(present)), [], 0, 0
+    box, log, given_, barrier, fetched = Inbox({A: 0}), _messages(A, sorted(present)), [], 0, 0
     queue = box.queues[A]
-    for cuts, size in [*moves, (True, 61), (False, 2000)]:
-        if cuts:
-            box.cut({A: (cut := cut + size)})
+    for barriers, size in [*moves, (True, 61), (False, 2000)]:
+        if barriers:
+            box.set_barrier({A: (barrier := barrier + size)})
         else:  # fetches overlap, as after a pause
             start, fetched = fetched - 3, fetched + size
             queue.receive([m for m in log if start <= m.offset() < fetched], fetched)
         given_ += [message.offset() for message in queue.peek()]
         queue.remove(queue.peek())
-        assert given_ == [n for n in sorted(present) if n < min(cut, fetched)]
-        assert box.behind() == ([A] if fetched < cut else [])
+        assert given_ == [n for n in sorted(present) if n < min(barrier, fetched)]
+        assert box.behind() == ([A] if fetched < barrier else [])
     assert not box.holds_messages()
 
 
 @given(st.lists(st.integers(0, 10 * inbox.AHEAD), min_size=4, max_size=4))
 def test_some_awaited_source_is_always_wanted(numbers):
     box = Inbox({A: 0, B: 0})
-    box.cut({A: 1, B: 1})
+    box.set_barrier({A: 1, B: 1})
     buffered, blocking = ({str(A): a, str(B): b} for a, b in (numbers[:2], numbers[2:]))
     awaited = {source for source in (A, B) if blocking[str(source)]} or {A, B}
     assert awaited & set(box.wanted(buffered, blocking))
@@ -74,13 +74,13 @@ def test_some_awaited_source_is_always_wanted(numbers):
 
 def test_a_source_far_ahead_of_an_awaited_one_is_not_wanted():
     box = Inbox({A: 0, B: 0})
-    box.cut({A: 1, B: 1})
+    box.set_barrier({A: 1, B: 1})
     assert box.wanted({str(B): inbox.AHEAD + 1}, {str(A): 1}) == [A]
 
 
 def test_a_source_that_is_behind_holds_windows_open_until_its_marker_is_passed():
     one = _shard(Monitor(CONFIG))
-    one.inbox.cut({A: 100, B: 1})
+    one.inbox.set_barrier({A: 100, B: 1})
     one.inbox.queues[A].receive(_messages(A, range(100)), 100)
     assert _work(one) == 0
     one.inbox.queues[B].receive([], 1)
@@ -90,7 +90,7 @@ def test_a_source_that_is_behind_holds_windows_open_until_its_marker_is_passed()
 def test_a_full_buffer_is_released_with_an_event(monkeypatch):
     monkeypatch.setattr(shard, "MOST_BUFFERED", 50)
     one = _shard(Monitor(CONFIG))
-    one.inbox.cut({A: 100, B: 1})
+    one.inbox.set_barrier({A: 100, B: 1})
     one.inbox.queues[A].receive(_messages(A, range(100)), 100)
     _work(one)
     one.step(lambda *_: {}, wake=True)
@@ -111,16 +111,16 @@ def test_a_topic_that_has_shrunk_is_read_again_with_an_event():
 
 def test_lag_without_progress_fails_liveness_until_it_moves():
     monitor = Monitor(CONFIG)
-    one, vitals, ends = _shard(monitor), Vitals(monitor), {A: 0, B: 0}
+    one, health, ends = _shard(monitor), ShardHealth(monitor), {A: 0, B: 0}
     for now in (0, 1000):
-        vitals.report([one], ends, now)
-    one.inbox.cut(ends := {A: 10, B: 0})
-    vitals.report([one], ends, 1001)
+        health.update([one], ends, now)
+    one.inbox.set_barrier(ends := {A: 10, B: 0})
+    health.update([one], ends, 1001)
     assert monitor.health.why_not_live() is None
-    vitals.report([one], ends, 1200)
+    health.update([one], ends, 1200)
     assert "probe.a[0]: lag without progress" in monitor.health.why_not_live()
     one.inbox.queues[A].receive([], 5)
-    vitals.report([one], ends, 1201)
+    health.update([one], ends, 1201)
     assert monitor.health.why_not_live() is None
 
 
@@ -136,9 +136,9 @@ def _fleet_backlog(partitions, minutes, without_backup=()):
             value = json.dumps({"time": START + 60 * minute, "value": 100 + minute % 11}).encode()
             log.append(Message(*source, len(log), key=b"u%d" % unit, value=value))
     (instrument,), cursors = FLEET.instruments, [Cursor(*source, 0) for source in logs]
-    place, store = Place(instrument, 0, 0, 0), Store(("probe", 0), 100_000)
-    one = Shard(place, Engine(instrument), store, cursors, list(logs), {}, Monitor(FLEET))
-    one.inbox.cut({source: len(log) for source, log in logs.items()})
+    assigned, store = AssignedShard(instrument, 0, 0, 0), Store(("probe", 0), 100_000)
+    one = Shard(assigned, Engine(instrument), store, cursors, list(logs), {}, Monitor(FLEET))
+    one.inbox.set_barrier({source: len(log) for source, log in logs.items()})
     for source, log in logs.items():
         one.inbox.queues[source].receive(log, len(log))
     return one

@@ -78,5 +78,5 @@ def test_secrets_are_found_in_both_clients_settings_and_kept_out_of_repr():
         schema_registry={"basic.auth.user.info": "me:three", "url": "http://me:four@127.0.0.1"},
         instruments=[pair()],
     )
-    assert set(config.secrets()) == {"one", "two", "me:three", "three", "four"}
+    assert config.secrets() == {"one", "two", "me:three", "three", "four"}
     assert "three" not in repr(config)

@@ -1,4 +1,4 @@
-"""Assembles the files in static/ into one HTML document that may load nothing from elsewhere."""
+"""Assembles the files in static/ into one HTML file that may load nothing from elsewhere."""
 
 import base64
 import hashlib
@@ -18,7 +18,7 @@ def _digest(text: str) -> str:
     return f"'sha256-{base64.b64encode(hashlib.sha256(text.encode()).digest()).decode()}'"
 
 
-def document(data: Iterable[tuple[str, bytes]] = ()) -> Iterator[bytes]:
+def render(data: Iterable[tuple[str, bytes]] = ()) -> Iterator[bytes]:
     """The page in pieces. With `data`, JSON by element id, it is a report and fetches nothing."""
     style = _read(*_STYLES)
     script = f"/* uPlot:\n{_read('uplot/LICENSE')}*/\n{_read(*_SCRIPTS)}"

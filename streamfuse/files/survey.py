@@ -1,32 +1,21 @@
-"""What the reader of each file format yields, and what they all learn from a file's first rows."""
+"""What the reader of each file format learns from a file's first rows."""
 
 import logging
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import TypeVar
 
+from streamfuse.charsets import fold
 from streamfuse.config.source import Field
 from streamfuse.errors import StreamfuseError
-from streamfuse.formats.charsets import fold
 from streamfuse.formats.limits import Unusable
 from streamfuse.formats.numbers import label, shown_mark
-from streamfuse.formats.rules import Harvest, Record, Rule, Rules
+from streamfuse.formats.rules import Row, Rule, Rules
 
 _log = logging.getLogger(__name__)
-_SAMPLE = 300  # rows from the start of the first block, and as many again from all over it
+_SAMPLE = 300  # rows from the start of the first chunk, and as many again from all over it
 T = TypeVar("T")
-
-
-@dataclass
-class Block:
-    """Consecutive rows of a file. The positions in `harvest` count from the first of them."""
-
-    harvest: Harvest
-    lines: Sequence[int]  # where each row stands in the file
-    text: bytes  # the rows as written, one to a line; may be empty
-    skipped: int = 0  # rows that are not data
 
 
 def sample_of(rows: Sequence[T]) -> list[T]:
@@ -90,21 +79,21 @@ def lacking(rules: Rules, names: Sequence[str]) -> StreamfuseError:
 
 
 def survey(
-    rules: Rules, sample: Sequence[Record], cells: Sequence[str] = (), semicolons: bool = False
+    rules: Rules, sample: Sequence[Row], cells: Sequence[str] = (), semicolons: bool = False
 ) -> None:
     """Settle the times, the decimal mark and the role of the sensor column, once for the file.
 
     `cells` are others of the file's, which may show the mark where the values do not.
     """
-    present = {name for record in sample for name in record}
+    present = {name for row in sample for name in row}
     if "instrument" in present and len({rule.instrument.name for rule in rules.rules}) > 1:
         rules.split_by_instrument()
     active = served(rules, present)
     for clock, rule in {rule.clock: rule for rule in active}.items():
         times = []
-        for record in sample:
+        for row in sample:
             with suppress(KeyError):
-                times.append(rule.raw_time(record))
+                times.append(rule.raw_time(row))
         try:
             clock.survey(times)
         except Unusable as error:
@@ -121,7 +110,7 @@ def survey(
     for rule in active:
         if rule.mark == "auto" and mark:
             rule.mark = mark
-        names = {label(record.get(rule.fields.sensor)) for record in sample}
+        names = {label(row.get(rule.fields.sensor)) for row in sample}
         if len(names) > 1 or any(rules.naming(name) is not None for name in names):
             rule.checks_name = not rule.source.where
         if rule.units is not None and rule.fields.unit not in present:
@@ -129,8 +118,9 @@ def survey(
                 f"{rule.instrument.name} is keyed, but there is no column {rule.fields.unit!r} "
                 "to name each reading's unit: see `fields.unit`"
             )
-        exposure = rule.fields.exposure if rule.fields.exposure != "exposure" else None
-        for name in {exposure, rule.fields.quality} - present - {None}:
+        # A field that keeps its default name may well be absent.
+        asked = {name for column, name in rule.optional.items() if name != column}
+        for name in {*asked, rule.fields.quality} - present - {None}:
             _log.warning(
                 "sensor %s: its file has no column %r, so it goes without", rule.name, name
             )
