@@ -16,6 +16,7 @@ _CODE_PAGES = (  # the commonest first, since it wins a tie
     *("mac_roman", "iso8859_2", "iso8859_15", "koi8_r", "cp932", "gb18030", "cp949", "cp950"),
 )
 # For `bytes.decode`: a byte that does not belong was most likely typed on Windows.
+_SNIFFED = 400  # bytes that show UTF-16 without its mark
 STRAY_BYTES = "streamfuse.stray_bytes"
 
 
@@ -39,8 +40,8 @@ def detect_encoding(head: bytes, names: Collection[str] = ()) -> str:
     for mark, encoding in _MARKS.items():
         if head.startswith(mark):
             return encoding
-    even, odd = head[:400:2].count(0), head[1:400:2].count(0)
-    if abs(even - odd) > len(head[:400]) / 4:  # ASCII in UTF-16 leaves every other byte zero
+    even, odd = head[:_SNIFFED:2].count(0), head[1:_SNIFFED:2].count(0)
+    if abs(even - odd) > len(head[:_SNIFFED]) / 4:  # ASCII in UTF-16 leaves every other byte zero
         return "utf-16-be" if even > odd else "utf-16-le"
     try:
         codecs.getincrementaldecoder("utf-8")().decode(head)

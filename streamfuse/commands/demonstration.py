@@ -20,7 +20,7 @@ from streamfuse.kafka.runtime.daemon import Daemon
 from streamfuse.kafka.tools.simulator import publish_simulation
 from streamfuse.monitoring import Monitor, serve
 from streamfuse.readings import SECOND
-from streamfuse.simulation import INSTRUMENT, START, TICK, Simulation
+from streamfuse.simulation import INSTRUMENT, START, TICK, TICKS_A_DAY, Simulation
 
 _EVERY = 2.0  # seconds between lines
 _KEPT = 100_000  # ticks of truth: far more than the results lag by
@@ -63,7 +63,7 @@ class _Score:
         raw, corrected, fused = _errors(self.recent)
         self.recent = {name: [0.0, 0] for name in self.recent}
         return (
-            f"{self.ticks / 1440:6.0f} {self.loss:11.2%} {self.found:12.2%} "
+            f"{self.ticks / TICKS_A_DAY:6.0f} {self.loss:11.2%} {self.found:12.2%} "
             f"{raw:11.2%} {corrected:16.2%} {fused:9.2%}"
         )
 

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from streamfuse.errors import ConfigError
 
-_CHUNK = 100_000  # ticks
+_CHUNK = 100_000  # ticks that are held in memory at once
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -42,7 +42,7 @@ def execute(arguments: argparse.Namespace) -> int:
     if arguments.live:
         _publish(arguments)
     else:
-        _write(arguments.out, round(arguments.days * 1440) or 1, arguments.seed, arguments.loss)
+        _write(arguments.out, arguments.days, arguments.seed, arguments.loss)
     return 0
 
 
@@ -60,17 +60,18 @@ def _publish(arguments: argparse.Namespace) -> None:
         pass
 
 
-def _write(out: Path, ticks: int, seed: int, loss: float) -> None:
+def _write(out: Path, days: float, seed: int, loss: float) -> None:
     import numpy as np
     import yaml
     from tqdm import trange
 
     from streamfuse.readings import Ints
-    from streamfuse.simulation import INSTRUMENT, Simulation
+    from streamfuse.simulation import INSTRUMENT, TICKS_A_DAY, Simulation
 
     def times(column: Ints) -> list[str]:
         return list(np.datetime_as_string(column.astype("datetime64[us]"), "s", "UTC").tolist())
 
+    ticks = round(days * TICKS_A_DAY) or 1
     simulation, names = Simulation(seed, loss), ("main", "backup")
     out.mkdir(parents=True, exist_ok=True)
     (out / "config.yaml").write_text(yaml.safe_dump({"instruments": [INSTRUMENT]}, sort_keys=False))
@@ -78,10 +79,11 @@ def _write(out: Path, ticks: int, seed: int, loss: float) -> None:
         record.write("time,sensor,value\n")
         truth.write("time,signal,main_sensitivity,backup_sensitivity\n")
         for done in trange(0, ticks, _CHUNK, desc="simulating", leave=False, disable=None):
-            rows, time, level, (main, backup) = simulation.take(min(_CHUNK, ticks - done))
+            period = simulation.take(min(_CHUNK, ticks - done))
+            rows, (main, backup) = period.readings, period.sensitivity
             columns = times(rows["time"]), rows["sensor"].tolist(), rows["value"].tolist()
             record.writelines(f"{t},{names[s]},{v}\n" for t, s, v in zip(*columns, strict=True))
-            known = times(time), level.tolist(), main.tolist(), backup.tolist()
+            known = times(period.time), period.signal.tolist(), main.tolist(), backup.tolist()
             truth.writelines(
                 f"{t},{s:.6f},{a:.8f},{b:.8f}\n" for t, s, a, b in zip(*known, strict=True)
             )

@@ -17,9 +17,11 @@ from streamfuse.charsets import detect_encoding
 from streamfuse.errors import StreamfuseError
 from streamfuse.formats.limits import LARGEST_EXPANSION, LARGEST_MESSAGE
 
-PIECE = 1 << 20  # bytes
+PIECE = 1 << 20  # bytes: enough rows to read by the column, in little memory
 MOST_ROW_LINES = 50  # that one row spans through line breaks in quoted cells
 _HARMLESS = 32 * PIECE  # up to here, any expansion is allowed
+_SNIFFED = 400  # bytes that show whether a file is text
+_MOST_CONTROLS = 0.05  # their share in text; a tenth of random bytes are control characters
 _OPENERS: dict[bytes, Callable[[Any], Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
@@ -92,8 +94,8 @@ def as_text(head: bytes, rest: Iterator[bytes], names: Collection[str]) -> Itera
             raise StreamfuseError(f"it is {kind}: convert it to CSV, JSON or Parquet")
     encoding = detect_encoding(head, names)
     decoder = codecs.getincrementaldecoder(encoding)("replace")
-    start = head[:400].decode(encoding, "replace")
-    if len(re.findall(r"[\x00-\x08\x0e-\x19]", start)) > len(start) / 20:
+    start = head[:_SNIFFED].decode(encoding, "replace")
+    if len(re.findall(r"[\x00-\x08\x0e-\x19]", start)) > _MOST_CONTROLS * len(start):
         raise StreamfuseError("it is neither text nor Parquet")
     held = b""
     for piece in chain([head], rest):

@@ -24,7 +24,9 @@ _COMMENT_MARKS = ("#", "%", "//", "/*", "!", "*", ";", "```")
 _HEADER_PREFIX = re.compile(r"^\s*(?:[#%!*;]|//)+\s*(?:\w+:\s+)?")
 _BLANK = ' \t,;|"-=_\0\x1a\x0c\xa0\ufeff'  # an empty row, a rule, or a DOS end-of-file mark
 _LONGEST_PREAMBLE = 3_000  # lines that are not comments
-_TRIAL = 60  # rows on which a dialect is judged
+_MOST_HEADERS = 10  # lines that are tried as the header; a preamble may mention the names too
+_JUDGING_SENSORS = 8  # enough to tell data from prose
+_TRIAL = 60  # rows on which a dialect is judged, so that a few faulty ones do not decide
 
 
 def split(line: str, delimiter: str) -> list[str]:
@@ -105,7 +107,7 @@ def _trials(
         dialect = Dialect(delimiter, comments, numbered, [])
         if (score := _judge(dialect, lines, rules)) > 0:
             yield (score, -dialect.start, 0, 0), dialect
-    for index, header in islice(_headers(lines, rules, delimiter), 10):
+    for index, header in islice(_headers(lines, rules, delimiter), _MOST_HEADERS):
         columns = {name: at[0] for name, at in match_names(rules.fields, header).items()}
         dialect = Dialect(delimiter, comments, columns, header, index + 1, len(header))
         score = _judge(dialect, lines, rules)
@@ -131,7 +133,7 @@ def _headers(lines: Sequence[str], rules: Rules, delimiter: str) -> Iterator[tup
 def _judge(dialect: Dialect, lines: Sequence[str], rules: Rules) -> int:
     """How many of the first rows hold readings. Sets the dialect's start and width."""
     active = served(rules, dialect.columns)
-    active = active[:8]  # enough to tell data from prose
+    active = active[:_JUDGING_SENSORS]
     rows: list[tuple[int, int, int]] = []  # index, width, and how many of time and value it has
     good = 0
     body = (at for at in range(dialect.start, len(lines)) if dialect.is_data(lines[at]))

@@ -25,14 +25,15 @@ _TOKEN = re.compile(
     rb'(?:[^"\[\]{}]++|%b)*+([\[{](?:[^"\[\]{}]++|%b)*+[\]}]|[\[\]{}])' % (_STRING, _STRING)
 )
 _HOPELESS = 10_000  # depth at which the scan gives up, and not just the one item
-_BATCH = 20_000  # rows
+_BATCH = 20_000  # rows that are held as Python objects at once
+_SNIFFED = 20  # lines that show the format, by a majority
 Items = tuple[list[int], list[bytes]]  # the line on which each starts, and its bytes
 
 
 def read_documents(head: bytes, text: Iterator[bytes], rules: Rules) -> Iterator[Chunk] | None:
     """None if the file is of another kind. `text` is all of it, and `head` its start."""
     start = _PREAMBLE.match(head).end()  # type: ignore[union-attr]
-    lines = [line for line in head[start:].split(b"\n", 20)[:20] if line.strip()]
+    lines = [line for line in head[start:].split(b"\n", _SNIFFED)[:_SNIFFED] if line.strip()]
     opening = _OPENING.match(head, start)
     whole = [_parses(line, parse_json) for line in lines]
     is_unclosed = opening and not whole[0] and lines[0].rstrip().endswith((b"[", b"{", b",", b"}"))

@@ -15,7 +15,7 @@ from streamfuse.files.survey import lacking, match_names, one_each, sample_of, s
 from streamfuse.formats.columns import Columns, read_columns
 from streamfuse.formats.rules import DecodedBatch, Row, Rules
 
-_BATCH = 65_536  # rows
+_BATCH = 65_536  # rows: Arrow's own default
 
 
 def read_parquet(path: Path, rules: Rules) -> Iterator[Chunk]:

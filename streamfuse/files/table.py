@@ -18,15 +18,18 @@ from streamfuse.formats.columns import Columns, read_columns
 from streamfuse.formats.limits import LARGEST_MESSAGE, Unusable
 from streamfuse.formats.rules import DecodedBatch, Rules
 
+_LONGEST_HEADER = 100_000  # characters; the search for the dialect looks no further along a line
+_MARK_SAMPLE = 50  # rows, and cells of each, that may show the decimal mark
+
 
 def read_table(chunks: Iterator[bytes], rules: Rules) -> Iterator[Chunk]:
     """`chunks` are whole lines of UTF-8."""
     head = next(chunks, b"") + next(chunks, b"")
-    lines = [line[:100_000] for line in _lines(head)]  # a longer line is no header
+    lines = [line[:_LONGEST_HEADER] for line in _lines(head)]
     dialect = find_dialect(lines, rules)
     body = [line for line in sample_of(lines[dialect.start :]) if dialect.is_data(line)]
     rows = [split(line, dialect.delimiter) for line in body]
-    cells = [cell for row in rows[:50] for cell in row[:50]]
+    cells = [cell for row in rows[:_MARK_SAMPLE] for cell in row[:_MARK_SAMPLE]]
     survey(rules, list(map(dialect.row, rows or [dialect.header])), cells, dialect.delimiter == ";")
     yield Chunk(DecodedBatch(), range(1, dialect.start + 1), b"", dialect.start)
     line = dialect.start + 1

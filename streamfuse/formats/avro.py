@@ -11,7 +11,7 @@ from streamfuse.formats.limits import DEEPEST_NESTING, Unusable
 
 _CLIENT_DEFAULTS = {"timeout": 5, "max.retries": 0}  # the caller retries, and stays responsive
 _UNKNOWN_FOR = 60.0  # seconds before an unknown id is asked for again
-_MOST_SCHEMAS = 10_000
+_MOST_SCHEMAS = 10_000  # that are remembered, so that random ids cannot fill the memory
 _LONGEST_BESIDE_DECIMALS = 16_384  # bytes of a field; converting a decimal takes quadratic time
 
 

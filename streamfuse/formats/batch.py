@@ -13,7 +13,7 @@ from streamfuse.formats.rules import DecodedBatch, Row, Rules
 
 Parse = Callable[[bytes], Any]
 _WORTH_COLUMNS = 32  # messages; fewer are quicker one at a time
-_SHAPES = 3  # tried in one batch
+_SHAPES = 3  # tried in one batch; each costs a pass over the messages that are left
 _OPENING = 8  # messages of a new source that are read one at a time, for `auto` to settle
 
 

@@ -18,9 +18,9 @@ from streamfuse.formats.limits import DEEPEST_NESTING, Unusable, quote
 from streamfuse.formats.rules import Row, Rules
 
 _ABSENT: Any = object()
-_LONGEST_KEY = 200  # that is matched in any case
+_LONGEST_KEY = 200  # that is matched in any case; folded keys are cached, so they must be small
 _decode = msgspec.json.Decoder().decode
-_LONGEST_SHARED = 1_000
+_LONGEST_SHARED = 1_000  # characters of a field that is read again for each row of an array
 _fold = lru_cache(maxsize=4096)(fold)
 _STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
 _DEPTH = np.zeros(256, np.int8)

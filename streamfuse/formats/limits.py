@@ -8,6 +8,7 @@ MOST_READINGS = 100_000  # in one message; Telegraf batches 1,000
 LONGEST_UNIT = 200  # bytes of a key, which is repeated in every result
 LARGEST_DOCUMENT = 64 << 20  # bytes of one JSON value in a file; an outer array is streamed
 LARGEST_EXPANSION = 500  # of a compressed file; tables of readings reach about 30
+_LONGEST_QUOTE = 60  # characters: enough to recognise the input, on one line
 EARLIEST = -62_135_596_800_000_000  # 0001-01-01, in microseconds
 LATEST = 253_402_300_799_999_999  # the end of 9999
 
@@ -25,4 +26,4 @@ def quote(raw: object) -> str:
     if isinstance(raw, dict | list):
         return "an object" if isinstance(raw, dict) else "an array"
     text = repr(raw)
-    return text if len(text) <= 60 else text[:57] + "..."
+    return text if len(text) <= _LONGEST_QUOTE else text[: _LONGEST_QUOTE - 3] + "..."

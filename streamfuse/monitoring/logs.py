@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 from streamfuse.redaction import redact
 
 _STANDARD = {*vars(logging.makeLogRecord({})), "message", "asctime"}
-_BURST, _PERIOD = 10, 60.0  # lines of one sort in so many seconds
+_BURST, _PERIOD = 10, 60.0  # lines of one sort in so many seconds: examples, and no flood
 
 
 class _JsonLines(logging.Formatter):

@@ -15,7 +15,7 @@ _MOST_POINTS = 1500  # of a series: about one to a pixel
 _FEWEST_POINTS = 40  # enough to see a trend in each unit of the largest fleet
 _ALL_POINTS = 100_000  # shared between the units
 _LATEST = 20  # events and rejections that are listed
-_LONGEST_TEXT = 500
+_LONGEST_TEXT = 500  # characters of a rejection's explanation: a few lines of the page
 
 
 class History:

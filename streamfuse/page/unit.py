@@ -7,7 +7,7 @@ import numpy as np
 from streamfuse.arrays import starts
 from streamfuse.config.instrument import Instrument, Sensor
 from streamfuse.page.trace import Trace
-from streamfuse.readings import Floats, Ints, Mask
+from streamfuse.readings import SECOND, Floats, Ints, Mask
 from streamfuse.results import Corrected, Event, Fused, Refit
 
 # A trace's columns: these for the estimates, then the next for each sensor. Columns of values are
@@ -82,7 +82,7 @@ class UnitHistory:
 
     def add_estimates(self, table: Fused, points: int) -> None:
         """Take fused estimates of any timescale."""
-        width = round(table.timescale * 1e6)
+        width = round(table.timescale * SECOND)
         windows = table.time // width
         columns = (np.ones(len(windows)), table.mean, table.lower, table.upper)
         if width != self.spec.instrument.window:

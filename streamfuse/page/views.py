@@ -15,6 +15,7 @@ from streamfuse.results import Event, Refit
 View = dict[str, Any]
 
 _REACH = 1.1  # of the last ratio's exposure; a live main is always a little past its backup
+_MOST_DECIMALS = 300  # rounding multiplies by ten to this power, which must stay finite
 _DIGITS = 4  # of the step between neighbours: far finer than a pixel, and half a float's bytes
 
 
@@ -139,6 +140,8 @@ def _short(values: Floats) -> list[float]:
     """Rounded to a small part of their usual step, which one wild value does not change."""
     steps = np.abs(np.diff(values[np.isfinite(values)]))
     if len(steps := steps[steps > 0]):
-        values = values.round(min(300, _DIGITS - math.ceil(math.log10(np.median(steps)))))
+        values = values.round(
+            min(_MOST_DECIMALS, _DIGITS - math.ceil(math.log10(np.median(steps))))
+        )
     rounded: list[float] = values.tolist()
     return rounded

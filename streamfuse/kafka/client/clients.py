@@ -14,7 +14,7 @@ from streamfuse.kafka.client.settings import Settings
 from streamfuse.redaction import redact
 
 _Client = TypeVar("_Client")
-_QUIET_SECONDS = 60
+_QUIET_SECONDS = 60  # before the same complaint is logged again
 _FRESH_SECONDS = 15  # librdkafka repeats a standing error less often than it retries
 
 _GRANTS = {

@@ -27,6 +27,7 @@ from streamfuse.kafka.client.clients import Clients, Unavailable
 ADMIN: Any = kafka_admin  # whose request classes have no types
 REQUEST_TIMEOUT = 10.0  # seconds that one request may take, which covers a leader's election
 _SLICE = 0.1  # seconds between two calls of `on_wait`
+_SCAN_BATCH = 1000  # messages between two calls of `on_wait`
 _SLOW = 2.0  # seconds after which `on_wait` is told what is awaited
 
 
@@ -172,7 +173,7 @@ class Cluster(Clients):
             heard = time.monotonic()
             while left:
                 self.poll()
-                for message in receive(self._scanner, 1000, _SLICE):
+                for message in receive(self._scanner, _SCAN_BATCH, _SLICE):
                     heard = time.monotonic()
                     yield from self._scanned(message, left)
                 if time.monotonic() - heard > REQUEST_TIMEOUT:

@@ -7,6 +7,9 @@ from streamfuse.config.service import Config
 
 Settings = dict[str, Any]
 
+_SESSION_MS = 10_000  # outlasts a pause of the network; a killed process keeps its work so long
+_TRANSACTION_MS = 20_000  # two requests' worth; a killed process holds up consumers so long
+_MESSAGE_BYTES = 1_000_000  # Kafka's default limit
 _LONGEST_TRANSACTION_MS = 900_000  # that a broker allows by default
 # librdkafka knows these by two names, and a default under one would race the user's other.
 _ALIASES = {
@@ -34,7 +37,7 @@ def _merge(config: Config, defaults: Settings, fixed: Settings) -> Settings:
 
 def _session_ms(config: Config) -> int:
     """How long a killed process keeps its work."""
-    session = int(config.kafka.get("session.timeout.ms", 10_000))
+    session = int(config.kafka.get("session.timeout.ms", _SESSION_MS))
     return min(session, int(config.kafka.get("max.poll.interval.ms", session)))
 
 
@@ -57,7 +60,7 @@ def producer(config: Config) -> Settings:
 
 def transactional(config: Config, timeout_factor: int = 1) -> Settings:
     """A killed process can hold up its successor for the timeout, times `timeout_factor`."""
-    timeout = int(config.kafka.get("transaction.timeout.ms", 20_000))
+    timeout = int(config.kafka.get("transaction.timeout.ms", _TRANSACTION_MS))
     # The group's generation does the fencing (KIP-447), so the id need only be unique.
     fixed = {
         "transactional.id": f"{config.name}.{uuid.uuid4().hex}",
@@ -110,4 +113,4 @@ def member(config: Config) -> Settings:
 
 def chunk_bytes(config: Config) -> int:
     """The size of a state message: half of the limit on a message, or of Kafka's default."""
-    return min(int(config.kafka.get("message.max.bytes", 1_000_000)), 1_000_000) // 2
+    return min(int(config.kafka.get("message.max.bytes", _MESSAGE_BYTES)), _MESSAGE_BYTES) // 2

@@ -12,6 +12,7 @@ from streamfuse.kafka.client.cluster import REQUEST_TIMEOUT, Cluster
 from streamfuse.kafka.client.settings import Settings
 
 _SLICE = 0.5  # seconds between two calls of `on_wait`
+_START_SECONDS = 3 * REQUEST_TIMEOUT  # a new cluster must first create its transaction log
 _ABORT_SECONDS = 2.0  # after which the broker's own timeout is left to do it
 
 
@@ -41,7 +42,7 @@ class Writer:
         self._progress_at = 0.0  # when Kafka last took a message
         self._producer = cluster.make(Producer, settings)
         try:
-            self._retry(self._producer.init_transactions, 3 * REQUEST_TIMEOUT, cluster.poll)
+            self._retry(self._producer.init_transactions, _START_SECONDS, cluster.poll)
         except KafkaException as error:
             raise cluster.explain(error.args[0], "start transactions") from None
 

@@ -9,6 +9,7 @@ from streamfuse.kafka.client import settings
 from streamfuse.kafka.client.cluster import Cluster, Offsets, Partition, receive
 from streamfuse.kafka.runtime.inbox import BATCH, Inbox, Queue, offset_of
 
+_BARRIER_READS = 3  # at most, since the ends of a busy topic never stand still
 _HELD_BYTES = 32 << 20  # for all queues together, beside what librdkafka has fetched
 
 
@@ -60,7 +61,7 @@ class Reader:
 
     def ends(self) -> Offsets:
         """A fresh barrier. It is read again if it moved, lest it fall amid one commit's markers."""
-        for _ in range(3):
+        for _ in range(_BARRIER_READS):
             before, self._ends = self._ends, self._cluster.ends(self.queues)
             if self._ends == before:
                 break

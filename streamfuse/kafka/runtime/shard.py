@@ -24,6 +24,7 @@ _log = logging.getLogger(__name__)
 
 BACKLOG = 2 * BATCH  # messages; with more than this to read, provisional rows are skipped
 MOST_BUFFERED = 1_000_000  # readings that wait for a source; some 40 MB, in memory and in state
+_TRUST_ORDER_SHARE = 0.25  # of MOST_BUFFERED; past it, a source is taken to be in time order
 _MOST_UNPROCESSED = 2 * BATCH  # readings given to an engine that has been busy ever since
 
 # Says which of a shard's new units it may not have, and why.
@@ -148,7 +149,9 @@ class Shard:
         behind = [str(source) for source in self._told]
         waiting = sum(self.engine.buffered().values()) if behind else 0
         # A unit that a partition never carries would wait for the whole of its backlog.
-        self._ordered = bool(behind) and (self._ordered or waiting > MOST_BUFFERED // 4)
+        self._ordered = bool(behind) and (
+            self._ordered or waiting > _TRUST_ORDER_SHARE * MOST_BUFFERED
+        )
         if waiting > MOST_BUFFERED:
             self.warn(
                 "buffer_full",

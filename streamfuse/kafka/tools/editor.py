@@ -28,7 +28,8 @@ from streamfuse.kafka.state.store import Cursor, Store
 
 Start = Literal["keep", "earliest", "latest"]  # where the daemon is to go on reading
 _TIMEOUT_FACTOR = 6  # of the transaction's timeout: a fleet's whole state may be written at once
-_JOIN_SECONDS = 30
+_JOIN_POLL_SECONDS = 0.05  # a lone member is assigned everything almost at once
+_JOIN_SECONDS = 30  # if the whole assignment has not come by then, another member has some
 
 
 @contextmanager
@@ -52,7 +53,7 @@ def editing(cluster: Cluster) -> Iterator["Editor"]:
         while len(assignment := member.assignment() or {}) < count:
             if time.monotonic() > deadline:
                 raise running
-            time.sleep(0.05)
+            time.sleep(_JOIN_POLL_SECONDS)
             cluster.poll()
         editor = Editor(cluster)
         yield editor

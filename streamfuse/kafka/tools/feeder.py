@@ -9,7 +9,7 @@ from streamfuse.kafka.client.cluster import Cluster
 from streamfuse.kafka.client.topics import input_topics
 from streamfuse.kafka.client.writer import Batch, Writer
 
-_PER_TRANSACTION = 20_000  # messages
+_PER_TRANSACTION = 20_000  # messages: the cost of a commit is then negligible
 
 
 def publish(

@@ -14,9 +14,10 @@ from streamfuse.kafka.client.cluster import Cluster
 from streamfuse.kafka.client.topics import input_topics
 from streamfuse.kafka.client.writer import Batch, Writer
 from streamfuse.readings import Readings
-from streamfuse.simulation import TICK, Period, Simulation
+from streamfuse.simulation import TICK, TICKS_A_DAY, Period, Simulation
 
-_TICKS_A_SECOND = 1440  # a day
+_WRITES_A_SECOND = 10  # at least, so that the page moves smoothly
+_TICKS_A_SECOND = TICKS_A_DAY
 
 
 def publish_simulation(
@@ -29,7 +30,7 @@ def publish_simulation(
         raise ConfigError(f"instrument {instrument.name!r} needs a main and a backup to simulate")
     sensors = np.array([roles.index("main"), roles.index("backup")])
     # No more than the grace is on its way at once, so neither topic can make the other late.
-    ticks = min(max(instrument.grace // TICK, 1), _TICKS_A_SECOND // 10)
+    ticks = min(max(instrument.grace // TICK, 1), _TICKS_A_SECOND // _WRITES_A_SECOND)
     with Cluster(config, create=create_topics) as cluster:
         cluster.create({topic: (-1, {}) for topic in input_topics(instrument)})
         writer = Writer(cluster, settings.transactional(config))
