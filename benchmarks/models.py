@@ -2,16 +2,17 @@
 
 import time
 from collections.abc import Iterator
+from copy import deepcopy
 from functools import partial
 from statistics import median
 from unittest.mock import patch
 
 import numpy as np
+from msgspec.structs import replace
 
 from benchmarks.harness import Row, Setting, side_by_side
-from streamfuse.calibration.curve import Curve
-from streamfuse.calibration.refit import Partner, refit
-from streamfuse.config.instrument import Degradation
+from streamfuse.calibration.history import Calibration
+from streamfuse.calibration.refit import Request, refit
 from streamfuse.engine.engine import Engine
 from streamfuse.readings import Readings
 from tests.bench import Bench, decay, instrument
@@ -19,7 +20,7 @@ from tests.bench import Bench, decay, instrument
 _YEAR = 525_600  # minutes
 _REFITS = 12  # the last ones of a record are timed
 
-Refit = tuple[list[Partner], Degradation, Curve | None]
+Refit = tuple[Calibration, Request]
 
 
 def _work_off(engine: Engine, bench: Bench) -> float:
@@ -36,9 +37,15 @@ def _last_refits(years: int) -> list[Refit]:
     """What the engine asked for, as a radiometer's record reached this age."""
     bench, curve = Bench(years * _YEAR, step=2e-5), decay(0.005, 3 * _YEAR)
     bench.pair(curve, 4e-4, duty=1, on=bench.tick % 2_880 < 39)
-    with patch("streamfuse.engine.corrector.refit", wraps=refit) as spy:
+    asked: list[Refit] = []
+
+    def spy(calibration: Calibration, request: Request) -> object:
+        asked.append((deepcopy(calibration), request))
+        return refit(calibration, request)
+
+    with patch("streamfuse.engine.calibrator.refit", spy):
         _work_off(Engine(instrument(window="1h")), bench)
-    return [call.args for call in spy.call_args_list[-_REFITS:]]
+    return asked[-_REFITS:]
 
 
 def _seconds(refits: list[Refit]) -> float:
@@ -50,7 +57,7 @@ def _seconds(refits: list[Refit]) -> float:
 
 def measure(setting: Setting) -> Iterator[Row]:
     refits = {"young": _last_refits(2), "old": _last_refits(20)}
-    refits["cold"] = [(partners, settings, None) for partners, settings, _ in refits["old"]]
+    refits["cold"] = [(replace(each, curves={}), request) for each, request in refits["old"]]
     trials = {name: partial(_seconds, each) for name, each in refits.items()}
     young, old, cold = (1e3 * each for each in side_by_side(7 * setting.repeats, **trials).values())
     yield Row(
@@ -60,7 +67,10 @@ def measure(setting: Setting) -> Iterator[Row]:
         "at most 1.2",
         old / young <= 1.2,
     )
-    steps = {name: median(refit(*each).iterations for each in refits[name]) for name in refits}
+    steps = {
+        name: median(refit(*each).calibration.curves[0].iterations for each in refits[name])
+        for name in refits
+    }
     yield Row(
         "... against a cold start",
         f"{old:.1f} ms against {cold:.1f}; "

@@ -16,10 +16,14 @@ instruments:
     window: 10m                  # one fused estimate for each
     grace: 5s                    # how far out of order a reading may arrive
     keyed: false                 # true: a fleet, where each message key has its own models
+    outliers: auto               # contradicted: only if another sensor disagrees; or off
+    covariates: []               # fields that a sensor's gain depends on, such as [temperature]
+    # service: uv.service        # the topic of notes: replaced, cleaned, recalibrated, paused...
 
     # How to read a message or a row. A sensor can override these; see docs/sources.md.
     format: json
     fields: {time: time, value: value, exposure: exposure, sensor: sensor}
+    # With `serial: head_id` among them, a change of that field is a replacement.
     time_format: auto
     missing: []                  # fill values, such as -99
 
@@ -30,8 +34,11 @@ instruments:
         role: backup             # built like the main, and used less
         # gain: 1.02             # its reading over the main's when both were new, if you know it
         # starting_exposure: 0   # if it was used before these readings began
-      # - name: reference
+        # offset: 0              # what it reads when the signal is 0
+      # - name: c
       #   role: independent      # does not wear; its scale is learnt
+      # - name: d
+      #   role: reference        # trusted: does not wear, and sets the scale and the zero
 
     degradation:
       method: correct_one        # or correct_both
@@ -39,8 +46,13 @@ instruments:
       exposure: count            # or sum (of the values); a reading's own exposure field wins
       convex: false              # true if wear can only slow down
       monotone_after: 0          # the exposure before which sensitivity may rise
+      offset: false              # true: each sensor has a zero of its own, which is learnt
+      recovers: false            # true: the loss is dirt, which may go without a note
+      # tolerance: 0.005         # the 95% error that you accept; says when a check is due
 
     fusion:
       engine: svgp               # or kalman, which gives the same estimates without torch
       timescales: []             # coarser views beside the window's own, such as [1d, 27d]
       max_gap: 10000             # the longest gap that gets estimates, in windows
+      kernel: matern12           # or matern32, matern52, for smoother signals; these need svgp
+      # period: 1d               # the length of the signal's cycle; needs svgp

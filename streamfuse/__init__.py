@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 from streamfuse.errors import StreamfuseError
 
 if TYPE_CHECKING:
-    from streamfuse.api import Correction, Stream, Tables, correct, fuse
+    from streamfuse.api import Correction, Stream, Tables, correct, fuse, hindsight
 
-__all__ = ["Correction", "Stream", "StreamfuseError", "Tables", "correct", "fuse"]
+__all__ = ["Correction", "Stream", "StreamfuseError", "Tables", "correct", "fuse", "hindsight"]
 
 
 def __getattr__(name: str) -> object:

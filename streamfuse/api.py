@@ -6,7 +6,7 @@ the columns of the result files; `pandas.DataFrame(table)` takes them as they ar
 """
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from typing import Any
 
@@ -19,14 +19,18 @@ from streamfuse.config.load import validate
 from streamfuse.engine.engine import Engine, Snapshot
 from streamfuse.engine.replay import replay
 from streamfuse.errors import StateError, StreamfuseError
-from streamfuse.formats.limits import LATEST
+from streamfuse.formats.arrays import TIME, Notes, to_notes, to_readings, to_times
 from streamfuse.formats.messages import result_columns
 from streamfuse.kinds import RESULT_KINDS
-from streamfuse.readings import LARGEST_VALUE, SECOND, Floats, Ints, Readings, Rows, new_readings
+from streamfuse.readings import (
+    Floats,
+    Note,
+    Readings,
+    Rows,
+)
 from streamfuse.results import Results
 
-_TIME = "datetime64[us]"
-_DTYPES = {datetime: _TIME, float: "f8", int: "i8", bool: "?", str: "O"}
+_DTYPES = {datetime: TIME, float: "f8", int: "i8", bool: "?", str: "O"}
 # Arrays have one unit and no origin, and an original stays as bytes.
 _MESSAGES_ONLY = ("instrument", "unit", "origin", "encoding", "size")
 _COLUMNS = {
@@ -50,6 +54,10 @@ class Tables:
     rejected: Rows
     gain: dict[str, float]  # by sensor, from the last version in `curve`; empty if there is none
     noise: dict[str, float]
+    offset: dict[str, float] = field(default_factory=dict)
+    coefficient: dict[str, dict[str, float]] = field(default_factory=dict)  # and by covariate
+    loss: dict[str, float] = field(default_factory=dict)
+    next_check: np.datetime64 | None = None
 
 
 @dataclass(frozen=True)
@@ -80,10 +88,11 @@ def correct(
         degradation=dict(degradation or {}),
         fusion={"engine": "kalman"},  # the same estimates, without waiting for torch to load
     )
-    times = _times(time)
+    times = to_times(time)
     if len(np.unique(times)) < len(times):
         raise StreamfuseError("`time` repeats a value: give each row its own time")
-    tables = _in_hindsight(instrument, time, {"main": main, "backup": backup}, exposure)
+    readings = to_readings(instrument, time, {"main": main, "backup": backup}, exposure)
+    tables = _in_hindsight(instrument, readings)
     order, columns = times.argsort(), []
     for name in ("main", "backup"):
         rows = tables.corrected[tables.corrected["sensor"] == name]
@@ -102,7 +111,26 @@ def fuse(
     """Fuse sensors that do not wear, each on its own scale, on that of the first to report."""
     sensors = [{"name": name, "role": "independent"} for name in values]
     instrument = _instrument(window=window, sensors=sensors, fusion=dict(fusion or {}))
-    return _in_hindsight(instrument, time, values, None)
+    return _in_hindsight(instrument, to_readings(instrument, time, values))
+
+
+def hindsight(
+    instrument: Mapping[str, Any],
+    time: ArrayLike,
+    values: Mapping[str, ArrayLike],
+    exposure: Mapping[str, ArrayLike] | None = None,
+    *,
+    covariates: Mapping[str, ArrayLike] | None = None,
+    serial: Mapping[str, ArrayLike] | None = None,
+    notes: Notes = (),
+) -> Tables:
+    """Correct and fuse any instrument with what its whole record shows.
+
+    `instrument` is as in the configuration, and the rest as in `Stream.push`.
+    """
+    settings = _instrument(**instrument)
+    readings = to_readings(settings, time, values, exposure, covariates, serial)
+    return _in_hindsight(settings, readings, to_notes(settings, notes))
 
 
 class Stream:
@@ -122,10 +150,20 @@ class Stream:
         time: ArrayLike,
         values: Mapping[str, ArrayLike],
         exposure: Mapping[str, ArrayLike] | None = None,
+        *,
+        covariates: Mapping[str, ArrayLike] | None = None,
+        serial: Mapping[str, ArrayLike] | None = None,
+        notes: Notes = (),
     ) -> Tables:
-        """Take the next period, for all sensors that read in it."""
+        """Take the next period, for all sensors that read in it.
+
+        `covariates` are by name, and hold for all sensors. `serial` has a sensor's serial number,
+        or one for each time. `notes` are (time, sensor, action), of this period or any other.
+        """
         engine = self._open()
-        engine.push(_readings(self._instrument, time, values, exposure))
+        readings = to_readings(self._instrument, time, values, exposure, covariates, serial)
+        engine.note(to_notes(self._instrument, notes))
+        engine.push(readings)
         results = engine.advance(now=0)
         while engine.busy:
             results.extend(engine.advance(now=0))
@@ -153,63 +191,8 @@ def _instrument(**settings: Any) -> Instrument:
     return instrument
 
 
-def _in_hindsight(
-    instrument: Instrument,
-    time: ArrayLike,
-    values: Mapping[str, ArrayLike],
-    exposure: Mapping[str, ArrayLike] | None,
-) -> Tables:
-    readings = _readings(instrument, time, values, exposure)
-    return _tables(replay(instrument, lambda: [readings], hindsight=True))
-
-
-def _times(time: Any) -> Ints:
-    # pandas hands over times with a zone as objects, unless asked for datetime64.
-    zoned = getattr(getattr(time, "dtype", None), "tz", None) is not None
-    array = np.atleast_1d(np.asarray(time, _TIME if zoned else None))
-    try:
-        if array.dtype.kind in "iuf":
-            if (np.abs(array) < LATEST / SECOND).all():
-                return np.asarray(np.round(array.astype(float) * SECOND), np.int64)
-        elif not np.isnat(array := array.astype(_TIME)).any():
-            return array.astype(np.int64)
-    except (TypeError, ValueError):
-        pass
-    raise StreamfuseError("`time` should hold datetimes or Unix times in seconds, none missing")
-
-
-def _readings(
-    instrument: Instrument,
-    time: ArrayLike,
-    values: Mapping[str, ArrayLike],
-    exposure: Mapping[str, ArrayLike] | None,
-) -> Readings:
-    times, names = _times(time), [sensor.name for sensor in instrument.sensors]
-    if unknown := {*values, *(exposure or {})} - set(names):
-        raise StreamfuseError(f"{min(unknown)!r} is not one of the sensors: {', '.join(names)}")
-
-    def column(name: str, source: Mapping[str, ArrayLike] | None) -> Floats:
-        if source is None or name not in source:
-            return np.full(len(times), np.nan)
-        try:
-            array = np.atleast_1d(np.asarray(source[name], float))
-        except (TypeError, ValueError):
-            raise StreamfuseError(f"{name!r} should hold numbers, with NaN for missing") from None
-        if array.shape != times.shape:
-            raise StreamfuseError(f"{name!r} has the shape {array.shape}, and `time` {times.shape}")
-        if (np.abs(array) > LARGEST_VALUE).any():
-            raise StreamfuseError(f"{name!r} holds an infinite or huge number: use NaN for missing")
-        return array
-
-    order = times.argsort(kind="stable")
-    table = np.column_stack([column(name, values)[order] for name in names])
-    stated = np.column_stack([column(name, exposure)[order] for name in names])
-    if (stated < 0).any():
-        raise StreamfuseError("an exposure is negative: it counts from 0, for a new sensor")
-    row, sensor = np.nonzero(~np.isnan(table))
-    rows = new_readings(len(row), time=times[order[row]], position=order[row], sensor=sensor)
-    rows["value"], rows["exposure"] = table[row, sensor], stated[row, sensor]
-    return Readings(rows)
+def _in_hindsight(instrument: Instrument, readings: Readings, notes: Sequence[Note] = ()) -> Tables:
+    return _tables(replay(instrument, lambda: [readings], notes=notes, hindsight=True))
 
 
 def _tables(steps: Iterable[Results]) -> Tables:
@@ -219,15 +202,26 @@ def _tables(steps: Iterable[Results]) -> Tables:
     for event in results.events:
         if event.kind == "unit_failed":
             raise StreamfuseError(event.message)
-    last = results.curves[-1] if results.curves else None
-    return Tables(
+    tables = Tables(
         _table("corrected", results.corrected, "time"),
         _table("fused", results.fused, "time"),
         _table("curve", results.curves, "exposure"),
         _table("events", results.events, "time"),
         _table("rejected", results.rejected, "reason"),
-        last.gain if last else {},
-        last.noise if last else {},
+        {},
+        {},
+    )
+    if not results.curves:
+        return tables
+    last = results.curves[-1]
+    return replace(
+        tables,
+        gain=last.gain,
+        noise=last.noise,
+        offset=last.offset,
+        coefficient=last.coefficient,
+        loss=last.loss,
+        next_check=None if last.next_check is None else np.datetime64(last.next_check, "us"),
     )
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from streamfuse.readings import Ints, Mask, Rows
+from streamfuse.readings import Floats, Ints, Mask, Rows
 
 
 def join(*parts: Rows) -> Rows:
@@ -29,6 +29,14 @@ class RowBuffer:
     def rows(self) -> Rows:
         """A view, which must be let go before the next `append`."""
         return np.frombuffer(self._bytes, self._dtype)
+
+
+def means_of_given(values: Floats, weights: Floats | float, first: Ints) -> Floats:
+    """The weighted mean of the rows from each of `first` on, without NaNs; NaN if all are."""
+    given = ~np.isnan(values)
+    totals = np.add.reduceat(weights * given, first)
+    sums = np.add.reduceat(weights * np.where(given, values, 0), first)
+    return np.asarray(sums / np.where(totals > 0, totals, np.nan))
 
 
 def starts(keys: Ints) -> Mask:

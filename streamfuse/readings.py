@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -14,12 +14,16 @@ Rows = NDArray[Any]  # a structured array
 
 SECOND = 1_000_000  # all times inside streamfuse are microseconds since the Unix epoch
 
+COVARIATES = tuple(f"covariate_{index}" for index in range(4))  # as in Instrument.covariates
+
 READING = np.dtype(
     [
         ("time", "<i8"),
         ("value", "<f8"),  # finite, and at most LARGEST_VALUE in size
         ("exposure", "<f8"),  # the reading's own exposure field (>= 0), or NaN
         ("position", "<i8"),  # where it stood in its source: an offset or a line
+        *((name, "<f4") for name in COVARIATES),  # finite, or NaN
+        ("serial", "<u4"),  # a hash of the sensor's serial number, or 0
         ("unit", "<i4"),  # index into Readings.units
         ("sensor", "<i2"),  # index into Instrument.sensors
         ("bad", "?"),  # marked bad by the instrument: counts for exposure only
@@ -27,8 +31,21 @@ READING = np.dtype(
     align=True,
 )
 LARGEST_VALUE = 1e60  # fourth powers, as in products of variances, must stay finite
-# The numbers that a reading may lack, and are then NaN. Each is found by its name in `fields`.
-OPTIONAL_NUMBERS = ("exposure",)
+LARGEST_SINGLE = 3e38  # that single precision holds, as covariates have it
+# The numbers that a reading may lack, and are then NaN.
+OPTIONAL_NUMBERS = ("exposure", *COVARIATES)
+
+Action = Literal["replaced", "cleaned", "recalibrated", "paused", "resumed"]
+
+
+class Note(NamedTuple):
+    """An entry of the service log."""
+
+    time: int
+    sensor: int  # index into Instrument.sensors
+    action: Action
+    unit: str = ""
+    origin: tuple[str, bytes] = ("", b"")  # where it stood and its bytes, should it be rejected
 
 
 def new_readings(count: int, **columns: ArrayLike) -> Rows:

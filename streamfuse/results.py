@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from streamfuse.readings import Floats, Ints, Mask
+from streamfuse.readings import Action, Floats, Ints, Mask
 
 EventKind = Literal[
     "backup_overdue",
@@ -24,6 +24,10 @@ EventKind = Literal[
     "offsets_expired",
     "not_copartitioned",
     "buffer_full",
+    "sensor_step",
+    "sensors_drift",
+    "model_misfit",
+    "check_due",
 ]
 Reason = Literal[
     "empty",  # a null or empty message
@@ -52,6 +56,7 @@ class Corrected:
     exposure: Floats
     outlier: Mask
     curve: Ints  # the version used; 0 is the flat curve
+    std: Floats  # of `value`, from the noise and the correction
 
 
 @dataclass(frozen=True)
@@ -72,6 +77,16 @@ class Fused:
 
 
 @dataclass(frozen=True)
+class Change:
+    """Where a sensor's calibration begins anew: at a note of the service log, or at a step."""
+
+    time: int
+    sensor: str
+    kind: Action | Literal["step"]
+    size: float  # the relative change of its gain, as last fitted
+
+
+@dataclass(frozen=True)
 class Refit:
     """One version of a family's curve, with the evidence behind it."""
 
@@ -85,12 +100,20 @@ class Refit:
     std: Floats
     gain: dict[str, float]  # by sensor, for every sensor that has reported
     noise: dict[str, float]  # standard deviation of one raw reading
+    offset: dict[str, float]  # in the sensor's own units, for sensors that have one
+    coefficient: dict[str, dict[str, float]]  # by sensor and covariate: log gain per unit of it
+    loss: dict[str, float]  # the share of its sensitivity that each wearing sensor has lost
+    forecast_time: int
+    forecast_loss: dict[str, float]  # at `forecast_time`, if it is used as of late
+    forecast_std: dict[str, float]
+    next_check: int | None  # when the correction's error will pass `tolerance`, if that is set
 
     # For pages and metrics; not published.
     ratio_exposure: Floats  # the more exposed sensor's exposure in each bin of pairs
     ratio: Floats  # its readings over the other's corrected ones: these scatter about the curve
     changes: Floats  # the largest change of the log curve in each pass of the loop
     iterations: int  # of OSQP, over all passes
+    periods: list[Change]  # the latest, oldest first
 
 
 @dataclass(frozen=True)

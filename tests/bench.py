@@ -7,7 +7,7 @@ import numpy as np
 from streamfuse.config.instrument import Instrument
 from streamfuse.engine.engine import Engine
 from streamfuse.engine.replay import replay
-from streamfuse.readings import READING, SECOND, Readings
+from streamfuse.readings import READING, SECOND, Readings, new_readings
 from streamfuse.results import Results
 
 START = 1_600_002_000 * SECOND  # on the hour
@@ -30,7 +30,7 @@ def decay(loss=0.3, life=8_000):
 
 
 def rows_of(times, values, sensor=0):
-    rows = np.zeros(len(times), READING)
+    rows = new_readings(len(times))
     rows["time"], rows["value"], rows["sensor"], rows["exposure"] = times, values, sensor, np.nan
     rows["position"] = np.arange(len(rows))
     return rows
@@ -103,7 +103,9 @@ class Outcome:
     results: Results
 
     def corrected(self, sensor=None):
-        columns = _columns(self.results.corrected, "time sensor raw value exposure outlier curve")
+        columns = _columns(
+            self.results.corrected, "time sensor raw value exposure outlier curve std"
+        )
         chosen = columns["sensor"] == sensor if sensor else slice(None)
         return {name: column[chosen] for name, column in columns.items()}
 
@@ -132,6 +134,9 @@ class Outcome:
             **{f"corrected {name}": column for name, column in self.corrected().items()},
             **{f"fused {s} {name}": c for s in scales for name, c in self.fused(s).items()},
             **{f"curve {n}": c for n, c in _columns(curves, "exposure sensitivity std").items()},
+            "offsets": np.array(
+                [x for c in curves for x in (*c.offset.values(), *c.loss.values())]
+            ),
             "versions": np.array([(curve.version, curve.time) for curve in curves]),
             "gains": np.array([x for c in curves for x in (*c.gain.values(), *c.noise.values())]),
         }
@@ -154,10 +159,10 @@ def assert_same(one, other, rtol=1e-9):
             np.testing.assert_array_equal(column, other[name], err_msg=name)
 
 
-def run(settings, rows, hindsight=False):
+def run(settings, rows, hindsight=False, notes=()):
     """The results of readings in this order, as one source."""
     results = Results()
-    for step in replay(settings, lambda: [Readings(rows)], hindsight=hindsight):
+    for step in replay(settings, lambda: [Readings(rows)], notes=notes, hindsight=hindsight):
         results.extend(step)
     assert not [event for event in results.events if event.kind == "unit_failed"]
     return Outcome(results)

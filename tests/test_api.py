@@ -49,6 +49,11 @@ def test_corrected_arrays_line_up_with_unsorted_input():
         (lambda: streamfuse.correct(0 * TIME, VALUES, VALUES, window="1h"), "repeats"),
         (lambda: streamfuse.Stream(LONE | {"windw": "1h"}), "did you mean window"),
         (lambda: streamfuse.Stream(LONE).push(TIME, {"z": VALUES}), "'z' is not one of"),
+        (lambda: streamfuse.hindsight(LONE, TIME, {}, covariates={"t": TIME}), "`covariates`"),
+        (lambda: streamfuse.hindsight(LONE, TIME, {}, serial={"a": [1, 2]}), "one serial number"),
+        (lambda: streamfuse.hindsight(LONE, TIME, {}, notes=[(0, "a", "hit")]), "action 'hit'"),
+        (lambda: streamfuse.hindsight(LONE, TIME, {}, notes=[(0, "z", "paused")]), "'z' is not"),
+        (lambda: streamfuse.hindsight(LONE, TIME, {}, notes=[(0, "a")]), "time, sensor, action"),
         (lambda: streamfuse.Stream(LONE, b"junk"), "corrupt"),
         (lambda: streamfuse.Stream(LONE, b""), "corrupt"),
     ],
@@ -63,3 +68,16 @@ def test_a_finished_stream_takes_no_more():
     assert len(stream.finish().fused) == 0
     with pytest.raises(StreamfuseError, match="finished"):
         stream.push(TIME, {"a": VALUES})
+
+
+def test_a_new_serial_number_is_a_note_of_replacement():
+    sensors = [{"name": "a", "role": "main"}, {"name": "b", "role": "backup"}]
+    values = {"a": VALUES * np.where(TIME < 6000, 1, 1.2), "b": VALUES}
+    when = pd.Timestamp(6000, unit="s", tz="Asia/Tokyo")
+    serial = {"a": np.where(TIME < 6000, "A1", "A2"), "b": 7}
+    by_note, by_serial, unlogged = (
+        streamfuse.Stream(KALMAN | {"sensors": sensors}).push(TIME, values, **given).corrected
+        for given in ({"notes": [(when, "a", "Replaced")]}, {"serial": serial}, {})
+    )
+    np.testing.assert_array_equal(by_note, by_serial)
+    assert by_note["exposure"][-2] == unlogged["exposure"][-2] - 100

@@ -1,4 +1,4 @@
-"""A fitted curve: a table of log sensitivity, with the partners' gains and the uncertainty."""
+"""A fitted curve: a table of log sensitivity, with its uncertainty."""
 
 import msgspec
 import numpy as np
@@ -8,35 +8,26 @@ from streamfuse.calibration.grid import GRID
 from streamfuse.readings import Floats
 
 
-class Anchor(msgspec.Struct):
-    """The backup's log correction at one exposure, as it was when it was settled."""
+class Prior(msgspec.Struct, frozen=True, order=True):
+    """Indices into the priors' shapes, their amplitudes, and the spreads of a twin's gain."""
 
-    exposure: float
-    level: float
-    variance: float
-    weight: float  # of all pairs at the time
-    checked: float  # their weight when they last were fitted without it
+    shape: int = 0
+    amplitude: int = 0
+    gains: int = 0
 
 
 class Curve(msgspec.Struct):
     """Exposures are `span` times the grid; past its end the curve stays level."""
 
-    span: float  # the largest exposure among the pairs
+    span: float  # the largest exposure among the bins
     table: Floats
-    log_gains: list[float]  # by partner
-    stds: NDArray[np.float32]  # of the table plus the log gain: the main's row, then the partners'
-    reduced_chi2: float  # the ratios' variance over what their noise explains
+    stds: NDArray[np.float32]
     known: bool  # False if the exposures are too alike to tell wear from a change in the signal
-    anchor: Anchor | None
+    prior: Prior
     duals: Floats  # OSQP's, for the next warm start
     changes: list[float]  # the largest change of the table in each pass of the loop
     iterations: int  # of OSQP
 
-    def at(self, exposure: Floats) -> Floats:
+    def at(self, age: Floats) -> Floats:
         """The log sensitivity."""
-        return np.interp(exposure / self.span, GRID, self.table)
-
-    def std(self, exposure: Floats, row: int = 0) -> Floats:
-        """The standard error of the log of one sensor's correction."""
-        stds = self.stds[min(row, len(self.stds) - 1)]
-        return np.asarray(np.interp(exposure / self.span, GRID, stds))
+        return np.interp(age / self.span, GRID, self.table)

@@ -1,157 +1,197 @@
-"""Chooses the smoothing and the gains from the data, and says how well the curve is known.
+"""Chooses the curves' smoothing and the twins' gains from the data, and says how sure that is.
 
-In logs the ratios are linear in the curve and the gains, equation (5.1), so each prior has a
-marginal likelihood (its evidence) in closed form. One prior is handed to the solver. The
-uncertainty is averaged over all of them, since the data seldom single one out.
+The comparisons are linear in all the weights, so each prior has a marginal likelihood (its
+evidence) in closed form. One prior is handed to the solver. The uncertainty is averaged over all
+of them, since the data seldom single one out.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.special import logsumexp
+from scipy.special import log_ndtr, logsumexp
 
 from streamfuse.calibration import priors
-from streamfuse.calibration.grid import KNOTS, PAIRED
-from streamfuse.calibration.priors import AMPLITUDES
-from streamfuse.readings import Floats, Ints
+from streamfuse.calibration.curve import Prior
+from streamfuse.calibration.design import Design
+from streamfuse.calibration.gaussian import Weights, posterior
+from streamfuse.calibration.grid import GRID, KNOTS, PAIRED
+from streamfuse.calibration.priors import AMPLITUDES, GAIN_ODDS, GAIN_STDS
+from streamfuse.readings import Floats
 
-# Twins' gains are equal, nearly equal, or a few percent apart; and their odds: equation (4.4).
-GAIN_STDS, GAIN_ODDS = np.array([1e-9, 1e-3, 3e-2]), np.array([0.8, 0.1, 0.1])
-_UNRELATED = 10.0  # the standard deviation of an independent sensor's log gain: any at all
 _DRAWS = 8  # priors that the uncertainty is averaged over; each costs a factorisation
-TRUSTED_BINS = 16  # with fewer bins than this, their stated precision outweighs their scatter
+_TRUSTED_BINS = 16  # with fewer bins than this, their stated precision outweighs their scatter
 _WORN = 1.0  # the log odds by which wear must beat a flat curve, so that noise is left alone
 _CLEAR = 3  # standard errors that wear must reach where the exposures are alike
-_HEAVY = 0.3  # the amplitude of wear that is allowed for where none can be seen
+_HEAVY = Prior(amplitude=int(AMPLITUDES.searchsorted(0.3)))  # allowed for where none can be seen
 
 
-@dataclass(frozen=True)
-class Ratios:
-    """A family's bins, ready for fitting. Stated gains have been taken out of the ratios."""
+class Odds(NamedTuple):
+    """Of one family's priors. Arrays are by shape, amplitude and spread of the twins' gains."""
 
-    main: csr_array  # takes a table on the grid to the main's exposure in each bin
-    partner: csr_array
-    ratio: Floats
-    precision: Floats
-    owner: Ints  # which partner each bin belongs to
-    alike: bool  # the exposures are so close that the ratio is almost blind to wear
-    gain_stds: Floats  # by partner: 0 for a stated gain, NaN for a twin's, inf for an unrelated one
-
-
-@dataclass(frozen=True)
-class Posterior:
-    """One prior, and the unconstrained fit under it."""
-
-    features: Floats  # on the grid, scaled so that their weights have a standard normal prior
-    curve: Floats
-    log_gains: Floats
-    reduced_chi2: float  # the bins' variance over what their precision claims
-    variance: Floats  # of log curve plus log gain: a row for the main, then one per partner
-    worn: bool = True  # whether the curve differs from a flat one by more than its uncertainty
+    logs: Floats
+    reduced_chi2: Floats  # the bins' variance over what the model claims
+    freedom: float
 
     @property
-    def total(self) -> Floats:
-        """The log curve plus the log gain, in the rows of `variance`."""
-        return np.asarray(self.curve + np.concatenate(([0], self.log_gains))[:, None])
+    def evidence(self) -> float:
+        """The log marginal likelihood over all priors, less the errors' own determinant.
 
+        Here the errors may not be scaled up: what exceeds them needs a term of its own.
+        """
+        excess = np.maximum(self.reduced_chi2, 1)
+        return float(logsumexp(self.logs - self.freedom / 2 * (excess - 1 - np.log(excess))))
 
-class Prior(NamedTuple):
-    """Indices into the priors' shapes, into AMPLITUDES and into GAIN_STDS."""
-
-    shape: int
-    amplitude: int
-    gains: int
-
-
-class LinearModel:
-    """Equation (5.1), reduced to the Gram matrix of its features, gains and ratios."""
-
-    def __init__(self, ratios: Ratios, rise: float) -> None:
-        self._table, self._roots = priors.features(rise), priors.shapes(rise > 0)
-        gains = -np.eye(len(ratios.gain_stds))[ratios.owner]
-        columns = (ratios.main - ratios.partner) @ self._table, gains, ratios.ratio
-        design = np.sqrt(ratios.precision)[:, None] * np.column_stack(columns)
-        self._gram, self._bins = design.T @ design, len(ratios.ratio)
-        stds = np.where(np.isnan(ratios.gain_stds), GAIN_STDS[:, None], ratios.gain_stds)
-        self._gain_stds = np.clip(stds, GAIN_STDS[0], _UNRELATED)
-        self.log_odds, self.reduced_chi2 = self._score()  # each is indexed by a Prior
-
-    def posterior(self, prior: Prior) -> Posterior:
-        """Equation (5.5)."""
-        table, gram, gain_stds = self._table, self._gram, self._gain_stds[prior.gains]
-        chi2 = float(self.reduced_chi2[prior])
-        curve_root = self._roots[prior.shape] * AMPLITUDES[prior.amplitude]
-        size, count = curve_root.shape
-        root = np.zeros((len(gram) - 1, count + len(gain_stds)))
-        root[:size, :count], root[size:, count:] = curve_root, np.diag(gain_stds)
-        root = priors.whitened(root, root.T @ gram[:-1, :-1] @ root)  # now the posterior's
-        weights = root @ (root.T @ gram[:-1, -1])
-        root *= np.sqrt(chi2)
-        curve, gains = table @ root[:size], np.vstack((0 * root[:1], root[size:]))
-        return Posterior(
-            features=table @ curve_root * np.sqrt(chi2),
-            curve=table @ weights[:size],
-            log_gains=weights[size:],
-            reduced_chi2=chi2,
-            variance=(curve**2).sum(1) + 2 * gains @ curve.T + (gains**2).sum(1)[:, None],
+    @property
+    def worn(self) -> bool:
+        """Whether curves explain the data better than a flat one does."""
+        return bool(
+            logsumexp(self.logs) - np.log(self.logs[..., 0].size)
+            > logsumexp(self.logs[0, 0]) + _WORN
         )
 
-    def _score(self) -> tuple[Floats, Floats]:
-        """Equations (5.2) to (5.4). One eigendecomposition serves all of a shape's amplitudes."""
-        gram, stds = self._gram, self._gain_stds
-        size, partners = self._table.shape[1], stds.shape[1]
-        by_shape = []
-        for root in self._roots:
-            sizes, modes = np.linalg.eigh(root.T @ gram[:size, :size] @ root)
-            growth = 1 + AMPLITUDES[:, None] ** 2 * np.maximum(sizes, 1e-15 * sizes[-1])
-            probes = gram[size:, :size] @ (root @ modes)
-            products = (probes * (AMPLITUDES[:, None] ** 2 / growth)[:, None, :]) @ probes.T
-            by_shape.append((products, np.log(growth).sum(1)))
-        # `products` holds u' S v, where S is the weights' posterior covariance were the gains
-        # known, for u and v among: the gains' columns and the ratios.
-        products, log_det = (np.array(each)[:, :, None] for each in zip(*by_shape, strict=True))
-
-        # What the curve leaves of the gains' columns and of the ratios decides the gains.
-        left = gram[size:, size:] - products
-        scaled = left[..., :-1, :-1] * stds[:, :, None] * stds[:, None, :] + np.eye(partners)
-        covariance = np.linalg.inv(scaled) * stds[:, :, None] * stds[:, None, :]
-        gains = covariance @ left[..., :-1, -1:]
-        squares = left[..., -1, -1] - (left[..., -1:, :-1] @ gains)[..., 0, 0]
-        pseudo, rounding = max(TRUSTED_BINS - self._bins, 1e-6), 1e-12 * gram[-1, -1]
-        chi2 = (np.maximum(squares, 0) + rounding + pseudo) / (self._bins + pseudo)
-        log_det = log_det + np.linalg.slogdet(scaled)[1]
-        log_odds = -0.5 * (log_det + (self._bins + pseudo) * np.log(chi2))
-        return log_odds + priors.LOG_ODDS[:, None, None] + np.log(GAIN_ODDS), chi2
+    def draws(self) -> list[Prior]:
+        """At even quantiles."""
+        odds = np.exp(self.logs - self.logs.max()).ravel()
+        drawn = np.cumsum(odds).searchsorted((np.arange(_DRAWS) + 0.5) / _DRAWS * odds.sum())
+        return [
+            Prior(*each) for each in np.transpose(np.unravel_index(drawn, self.logs.shape)).tolist()
+        ]
 
 
-def select_prior(ratios: Ratios, rise: float) -> Posterior:
-    """Compare all priors on the data. The variance is that of equation (5.6)."""
-    model = LinearModel(ratios, rise)
-    scores = model.log_odds
-    odds = np.exp(scores - scores.max()).ravel()
-    drawn = np.cumsum(odds).searchsorted((np.arange(_DRAWS) + 0.5) / _DRAWS * odds.sum())
-    chosen = [Prior(*each) for each in np.transpose(np.unravel_index(drawn, scores.shape)).tolist()]
-    fits = {prior: model.posterior(prior) for prior in sorted(set(chosen))}
-    draws = [fits[prior] for prior in chosen]
+class _Modes(NamedTuple):
+    """One shape in the basis in which its posterior is diagonal at every amplitude."""
+
+    features: Floats  # by feature and mode
+    probes: Floats  # the modes' products with the twins' gain columns, and last with the observed
+    variances: Floats  # the posterior's, by amplitude and mode
+    log_det: Floats  # by amplitude
+
+    @classmethod
+    def of(cls, shape: Floats, gram: Floats) -> "_Modes":
+        size = len(shape)
+        sizes, modes = np.linalg.eigh(shape.T @ gram[:size, :size] @ shape)
+        growth = 1 + AMPLITUDES[:, None] ** 2 * np.maximum(sizes, 1e-15 * abs(sizes[-1]))
+        features = shape @ modes
+        variances = AMPLITUDES[:, None] ** 2 / growth
+        return cls(features, gram[size:, :size] @ features, variances, np.log(growth).sum(1))
+
+    def rise(self, table: Floats, gains: Floats) -> Floats:
+        """The fitted curve's largest rise among the rows of `table`, in standard errors."""
+        table, variances = table @ self.features, self.variances[:, None, :]
+        curves = (variances * (self.probes[-1] - gains @ self.probes[:-1])) @ table.T
+        rises = curves - np.minimum.accumulate(curves, -1)
+        top = rises.argmax(-1)
+        foot = np.where(np.arange(len(table)) <= top[..., None], curves, np.inf).argmin(-1)
+        variance = (np.square(table[top] - table[foot]) * variances).sum(-1)
+        return np.asarray(rises.max(-1) / np.sqrt(variance + 1e-300))
+
+
+def odds(
+    design: Design, gram: Floats, count: int, main: int | None, chosen: Mapping[int, Prior]
+) -> Odds:
+    """Equations (5.8) and (5.9), for `count` bins. Other families keep their `chosen` priors.
+
+    With no `main` there is one prior.
+    """
+    family = None if main is None else design.curves.families[main]
+    features = list(range(len(gram))[family.columns]) if family else []
+    twins = design.twins.get(main, []) if main is not None else []
+    own, size, whole = [*features, *twins, len(gram) - 1], len(features), gram[-1, -1]
+
+    # The other weights are integrated out first.
+    root = design.root(chosen, broad=True)
+    root[own[:-1]] = 0
+    root = root[:, root.any(0)]
+    information = root.T @ gram[:-1, :-1] @ root
+    explained = gram[own, :-1] @ priors.whitened(root, information)
+    gram = gram[np.ix_(own, own)] - explained @ explained.T
+    log_det = np.linalg.slogdet(information + np.eye(len(information)))[1] + np.zeros((1, 1, 1))
+
+    left, prior_odds = gram[None, None, None, size:, size:], np.zeros((1, 1, 1))
+    modal: list[_Modes] = []
+    if family:
+        modal = [_Modes.of(shape, gram) for shape in priors.shapes(family.rise > 0)]
+        products = [(each.probes * each.variances[:, None, :]) @ each.probes.T for each in modal]
+        left = left - np.array(products)[:, :, None]
+        log_det = log_det + np.array([each.log_det for each in modal])[:, :, None]
+        prior_odds = priors.LOG_ODDS[:, None, None]
+    if family and family.expected:  # a few visits say little, so it counts that a main wears
+        favour = 1 / (1 + np.log10(AMPLITUDES / family.expected) ** 2)
+        prior_odds = prior_odds + np.log(favour / favour.mean())[:, None]
+    squares, gains = left[..., -1, -1], left[..., :-1, -1:]
+    if twins:  # what the curve leaves of their columns and of the observed decides their gains
+        variances = GAIN_STDS[:, None, None] ** 2
+        scaled = left[..., :-1, :-1] * variances + np.eye(len(twins))
+        gains = np.linalg.solve(scaled, left[..., :-1, -1:] * variances)
+        squares = squares - (left[..., -1:, :-1] @ gains)[..., 0, 0]
+        log_det, prior_odds = log_det + np.linalg.slogdet(scaled)[1], prior_odds + np.log(GAIN_ODDS)
+    pseudo, rounding = max(_TRUSTED_BINS - count, 1e-6), 1e-12 * whole
+    chi2 = (np.maximum(squares, 0) + rounding + pseudo) / (count + pseudo)
+    if family:  # a curve that must rise to fit is none that the constraints would allow
+        table = family.table[KNOTS][GRID[KNOTS] >= min(family.rise, 1)]
+        rises = [each.rise(table, some[..., 0]) for each, some in zip(modal, gains, strict=True)]
+        prior_odds = prior_odds + np.log(2) + log_ndtr(-np.array(rises) / np.sqrt(chi2))
+    return Odds(
+        prior_odds - 0.5 * (log_det + (count + pseudo) * np.log(chi2)), chi2, count + pseudo
+    )
+
+
+class Selection(NamedTuple):
+    """The chosen priors, and the unconstrained fit under them."""
+
+    priors: dict[int, Prior]  # by main
+    worn: set[int]  # the families whose curves differ from a flat one by more than their error
+    weights: Weights  # its root gives the error of equation (5.10)
+    reduced_chi2: float
+
+
+def select_priors(
+    design: Design, gram: Floats, count: int, chosen: Mapping[int, Prior]
+) -> Selection:
+    """Compare all priors on the data."""
+    families = design.curves.families
+    found = {main: odds(design, gram, count, main, chosen) for main in families}
+    first = next(iter(found.values()), None) or odds(design, gram, count, None, chosen)
+    fits: dict[tuple[Prior, ...], tuple[Weights, float]] = {}
+
+    def fit(some: tuple[Prior, ...]) -> tuple[Weights, float]:
+        if some not in fits:
+            prior = some[0] if some else Prior()
+            chi2 = float(first.reduced_chi2[prior.shape, prior.amplitude, prior.gains])
+            fits[some] = posterior(gram, design.root(dict(zip(families, some, strict=True)))), chi2
+        return fits[some]
+
+    def knots(some: tuple[Prior, ...]) -> Floats:
+        weights = fit(some)[0].mean
+        return np.ravel([each.table[KNOTS] @ weights[each.columns] for each in families.values()])
+
+    def error(about: tuple[Prior, ...]) -> Floats:
+        columns = []
+        for some in sorted(set(draws)):
+            (mean, root), chi2 = fit(some)
+            share = (draws.count(some) / len(draws)) ** 0.5
+            columns += [share * chi2**0.5 * root, share * (mean - fit(about)[0].mean)[:, None]]
+        return np.hstack(columns)
 
     # The likeliest prior can be an outlier among its near equals: take the most central one.
-    centre = np.mean([draw.curve[KNOTS] for draw in draws], axis=0)
-    best = min(fits.values(), key=lambda each: np.square(each.curve[KNOTS] - centre).sum())
-    flat = scores[0, 0]
-    worn = bool(logsumexp(scores) - np.log(scores[..., 0].size) > logsumexp(flat) + _WORN)
-    if ratios.alike and best.curve[PAIRED] ** 2 < _CLEAR**2 * _error(best, draws)[0, PAIRED]:
-        worn = False
-    if not worn:
-        best = model.posterior(Prior(shape=0, amplitude=0, gains=int(flat.argmax())))
-    if ratios.alike and not worn:  # no sign of wear is no sign of health
-        heavy = Prior(shape=0, amplitude=int(AMPLITUDES.searchsorted(_HEAVY)), gains=0)
-        draws = [model.posterior(heavy)]
-    return replace(best, variance=_error(best, draws), worn=worn)
-
-
-def _error(chosen: Posterior, draws: list[Posterior]) -> Floats:
-    """The mean squared error of one fit, if the truth is drawn from the others."""
-    errors = [draw.variance + (draw.total - chosen.total) ** 2 for draw in draws]
-    return np.asarray(np.maximum(np.mean(errors, axis=0), 0))
+    draws = list(zip(*(each.draws() for each in found.values()), strict=True)) or [()]
+    centre = np.mean([knots(some) for some in draws], axis=0)
+    best = min(sorted(set(draws)), key=lambda some: np.square(knots(some) - centre).sum())
+    worn = set()
+    for index, (main, family) in enumerate(families.items()):
+        last, clear = family.table[PAIRED], True
+        if family.alike:
+            std = np.linalg.norm(last @ error(best)[family.columns])
+            clear = abs(last @ fit(best)[0].mean[family.columns]) >= _CLEAR * std
+        if found[main].worn and clear:
+            worn.add(main)
+            continue
+        flat = Prior(gains=int(found[main].logs[0, 0].argmax()))
+        best = (*best[:index], flat, *best[index + 1 :])
+        if family.alike:  # no sign of wear is no sign of health
+            draws = [(*some[:index], _HEAVY, *some[index + 1 :]) for some in draws]
+    weights, chi2 = fit(best)
+    return Selection(
+        dict(zip(families, best, strict=True)), worn, Weights(weights.mean, error(best)), chi2
+    )

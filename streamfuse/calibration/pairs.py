@@ -5,70 +5,82 @@ the other sensor interpolated to the run's mean time, so a trend in the signal c
 directions are formed; which serves better depends on who reads more often, and on the noise.
 """
 
+from typing import NamedTuple
+
 import msgspec
 import numpy as np
 
-from streamfuse.readings import Rows
+from streamfuse.readings import Floats, Ints
 from streamfuse.windows.summary import Series
 
-PAIR = np.dtype(
-    [
-        ("window", "<i8"),  # of the reading that ended it
-        ("count", "<f8"),  # of readings in the run
-        ("interpolation_error", "<f8"),  # its variance, were the signal a unit random walk
-        ("own", "<f8"),
-        ("other", "<f8"),
-        ("own_exposure", "<f8"),
-        ("other_exposure", "<f8"),
-    ]
-)
+
+class Pairs(NamedTuple):
+    """`own` and `other` have the columns value, exposure, and then the covariates."""
+
+    start: Ints  # of the readings that a pair rests on
+    time: Ints
+    end: Ints
+    readings: Floats  # in the run
+    interpolation_error: Floats  # its variance, were the signal a unit random walk
+    own: Floats
+    other: Floats
+
+    def between(self, start: int, stop: int) -> "Pairs":
+        """Those that were completed from `start` to just before `stop`."""
+        part = slice(*self.end.searchsorted([start, stop]))
+        return Pairs._make(column[part] for column in self)
 
 
 class Pairing(msgspec.Struct):
     """One direction of pairing. The unfinished run is kept as sums, however long it grows."""
 
-    previous: tuple[int, float, float] | None = None  # the other's last time, value and exposure
-    sums: list[float] = msgspec.field(default_factory=lambda: [0.0] * 4)  # as `terms`, below
+    time: int | None = None  # of the other's last reading
+    previous: list[float] = []  # that reading's columns
+    sums: list[float] = []  # of 1, of the time since then, and of the run's columns
 
-    def pairs(self, own: Series, other: Series, window: int) -> Rows:
+    def pairs(self, own: Series, other: Series, window: int) -> Pairs | None:
         """The pairs that `other`'s new readings complete: equation (3.1).
 
         Both series cover the same windows.
         """
-        if self.previous is None:
+        columns = np.column_stack(other[1:])
+        width = columns.shape[1]
+        if self.time is None:
             if not len(other.time):
-                return np.empty(0, PAIR)
+                return None
             # A stand-in just before the first reading lets a simultaneous one be paired.
-            self.previous = (
-                int(other.time[0]) - 1,
-                float(other.value[0]),
-                float(other.exposure[0]),
-            )
+            self.time, self.previous = int(other.time[0]) - 1, columns[0].tolist()
+            self.sums = [0.0] * (2 + width)
             own = Series._make(column[own.time.searchsorted(other.time[0]) :] for column in own)
-        time, value, exposure = (
-            np.concatenate(([first], rest))
-            for first, rest in zip(self.previous, other, strict=True)
-        )
+        unknown = [np.nan] * width  # for covariates that have been added to the configuration
+        time = np.concatenate(([self.time], other.time))
+        columns = np.vstack(([(self.previous + unknown)[:width]], columns))
         bracket = other.time.searchsorted(own.time)
         index = np.concatenate(([0], bracket))
-        terms = (np.ones(len(bracket)), own.time - time[bracket], own.value, own.exposure)
+        terms = np.ones(len(bracket)), own.time - time[bracket], *own[1:3], *own.covariates.T
         sums = np.array(
             [
                 np.bincount(index, np.concatenate(([carried], term)), len(time))
-                for carried, term in zip(self.sums, terms, strict=True)
+                for carried, term in zip(self.sums + unknown, terms, strict=False)
             ]
         )
-        self.previous = (int(time[-1]), float(value[-1]), float(exposure[-1]))
+        self.time = int(time[-1])
+        self.previous = columns[-1].tolist()
         self.sums = sums[:, -1].tolist()
 
-        count, span = sums[0, :-1], time[1:] - time[:-1]
-        left = np.flatnonzero(count)
-        right, span, means = left + 1, span[left], sums[1:, left] / count[left]
+        left = np.flatnonzero(sums[0, :-1])
+        if not len(left):
+            return None
+        count, right = sums[0, left], left + 1
+        span, means = time[right] - time[left], sums[1:, left] / count
         share = means[0] / span
-        pairs = np.empty(len(left), PAIR)
-        pairs["window"], pairs["count"] = time[right] // window, count[left]
-        pairs["interpolation_error"] = share * (1 - share) * span / window
-        pairs["own"], pairs["own_exposure"] = means[1:]
-        pairs["other"] = value[right] + (1 - share) * (value[left] - value[right])
-        pairs["other_exposure"] = exposure[right] + (1 - share) * (exposure[left] - exposure[right])
-        return pairs
+        moved = (1 - share)[:, None] * (columns[left] - columns[right])
+        return Pairs(
+            start=np.where(share < 1, time[left], time[right]),
+            time=time[left] + means[0].astype(np.int64),
+            end=time[right],
+            readings=count,
+            interpolation_error=share * (1 - share) * span / window,
+            own=means[1:].T,
+            other=columns[right] + np.where(share[:, None] < 1, moved, 0),
+        )

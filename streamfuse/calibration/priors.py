@@ -18,6 +18,11 @@ from streamfuse.readings import Floats
 
 # Of the log curve: from nothing that a sensor could resolve to the loss of most of its response.
 AMPLITUDES = np.concatenate(([1e-9], np.geomspace(3e-6, 1, 23)))
+# Until data say more, a sensor may lose this share in this many windows: heavy wear, in a short
+# life by windows that suit it.
+LOSS, LIFE = 0.2, 2_000
+# Twins' gains are equal, nearly equal, or a few percent apart; and their odds: equation (4.4).
+GAIN_STDS, GAIN_ODDS = np.array([1e-9, 1e-3, 3e-2]), np.array([0.8, 0.1, 0.1])
 
 _LIVES = 2.0 ** np.arange(1, -13, -1)  # an octave apart, which sums fill in; down to the grid's
 _DECAYS = np.column_stack(
@@ -44,7 +49,7 @@ class _Shape(NamedTuple):
     early: float = 0  # the power by which it grows towards no exposure; below 0 for late failures
     diffusion: bool = False  # adds wear as the root of exposure, as a growing film causes
     settled: float = 0  # if wear is long over, the life about which its decays lie
-    odds: float = 1  # low for the shapes that could pass for a difference in gain
+    odds: float = 1  # low for irregular wear, and for shapes that could pass for a gain
 
 
 _SHAPES = (
@@ -57,15 +62,15 @@ _SHAPES = (
     _Shape(1 / 256, settled=1 / 40, odds=0.001),
     _Shape(1 / 4096, settled=1 / 400, odds=0.001),
     # A rate of wear that wavers, and one that changes outright, over long and short spans.
-    _Shape(1 / 4, scatter=0.3, length=0.1),
-    _Shape(1 / 4, scatter=0.3, length=0.03),
-    _Shape(1 / 4, scatter=5, length=0.09),
-    _Shape(1 / 4, scatter=5, length=0.045),
-    _Shape(1 / 4, scatter=5, length=0.02),
+    _Shape(1 / 4, scatter=0.3, length=0.1, odds=0.3),
+    _Shape(1 / 4, scatter=0.3, length=0.03, odds=0.3),
+    _Shape(1 / 4, scatter=5, length=0.09, odds=0.1),
+    _Shape(1 / 4, scatter=5, length=0.045, odds=0.1),
+    _Shape(1 / 4, scatter=5, length=0.02, odds=0.1),
     # A late collapse, and an uneven youth.
-    _Shape(1 / 4, scatter=15, length=0.06, early=-1.5),
-    _Shape(1 / 4, scatter=15, length=0.03, early=-1.5),
-    _Shape(1 / 16, scatter=0.3, length=0.03, early=0.4, odds=0.1),
+    _Shape(1 / 4, scatter=15, length=0.06, early=-1.5, odds=0.1),
+    _Shape(1 / 4, scatter=15, length=0.03, early=-1.5, odds=0.1),
+    _Shape(1 / 16, scatter=0.3, length=0.03, early=0.4, odds=0.03),
 )
 LOG_ODDS = np.log([shape.odds for shape in _SHAPES])
 
@@ -120,6 +125,8 @@ def ramps(like: Floats) -> Floats:
 def whitened(features: Floats, information: Floats) -> Floats:
     """Features whose weights are standard normal given the data, from those whose weights were
     before it. `information` is the data's precision matrix on the latter."""
-    ridge = 1 + 1e-14 * information.max()  # above rounding, however exact the data
+    ridge = 1 + 1e-14 * information.max(initial=0)  # above rounding, however exact the data
+    if not len(information):
+        return features
     factor = np.linalg.cholesky(information + ridge * np.eye(len(information)))
     return np.asarray(features @ dtrtri(factor, lower=True)[0].T)

@@ -7,7 +7,6 @@ from scipy.optimize import isotonic_regression
 from scipy.sparse import csr_array
 
 from streamfuse.calibration import loops, priors
-from streamfuse.calibration.evidence import Posterior
 from streamfuse.calibration.exponential import Exponential
 from streamfuse.calibration.grid import GRID, KNOTS, PAIRED
 from streamfuse.calibration.monotone import Monotone
@@ -27,6 +26,9 @@ class Problem(NamedTuple):
     ratio: Floats
     precision: Floats
     rise: float  # the share of the exposure up to which sensitivity may grow
+    features: Floats  # on the grid, scaled so that their weights have a standard normal prior
+    free: Floats  # the log curve without constraints
+    std: float  # its standard error at the last bin
 
 
 class Solution(NamedTuple):
@@ -40,23 +42,22 @@ class Solution(NamedTuple):
 
 def solve(
     problem: Problem,
-    posterior: Posterior,
     settings: Degradation,
     start: Floats,
     duals: Floats | None,
 ) -> Solution:
     """`start` and `duals` are the last refit's; with no `duals`, OSQP starts cold."""
-    a, b, ratio, precision, rise = problem
-    std = float(np.sqrt(posterior.variance[0, PAIRED]))
+    a, b, ratio, precision, rise = problem[:5]
+    std = problem.std
     tolerance = _TOLERANCE * std + 1e-12
 
     def build(design: csr_array, std: float = std) -> Monotone | Exponential:
         if settings.model in ("exp", "exp_lin"):
             linear = settings.model == "exp_lin"
-            return Exponential(design, precision, posterior.curve, std, linear=linear)
+            return Exponential(design, precision, problem.free, std, linear=linear)
         isotonic = settings.model == "isotonic"
-        features = priors.ramps(posterior.curve) if isotonic else posterior.features
-        convex_like = posterior.curve if settings.convex else None
+        features = priors.ramps(problem.free) if isotonic else problem.features
+        convex_like = problem.free if settings.convex else None
         model = Monotone(features, design, precision, rise, convex_like)
         if duals is not None:
             model.warm_start(start, duals)
@@ -74,7 +75,7 @@ def solve(
         if isinstance(model, Monotone) and settings.model == "smooth_monotonic":
             # Equation (6.3). The backup crosses low exposures slowly, and so sees them best. The
             # paper's loop only takes corrections from there; this lets the evidence flow back.
-            residual = ratio - (a - b) @ posterior.curve
+            residual = ratio - (a - b) @ problem.free
             model.backup_term = -(b @ model.features).T @ (precision * residual)
         limit = loops.converge(loops.correct_one(model.fit, a, b, ratio, start), start, tolerance)
         if limit.converged:

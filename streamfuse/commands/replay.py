@@ -12,6 +12,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--out", type=Path, required=True, metavar="DIR", help="for the results and report.html"
     )
+    parser.add_argument(
+        "--service", type=Path, metavar="FILE", help="the service log: time, sensor and action"
+    )
     parser.add_argument("--format", choices=["csv", "parquet"], default="csv", help="of results")
     mode = parser.add_mutually_exclusive_group()
     mode.add_argument(
@@ -37,5 +40,5 @@ def execute(arguments: argparse.Namespace) -> int:
     from streamfuse.commands.replaying import Replay
 
     return Replay(config, arguments.out, arguments.format, hindsight=arguments.hindsight).run(
-        arguments.files, arguments.state
+        arguments.files, arguments.state, arguments.service
     )

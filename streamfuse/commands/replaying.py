@@ -18,11 +18,11 @@ from streamfuse.config.service import Config
 from streamfuse.engine.engine import Snapshot
 from streamfuse.engine.replay import replay
 from streamfuse.errors import StreamfuseError
-from streamfuse.files import Record, ResultWriter
+from streamfuse.files import Record, ResultWriter, read_notes
 from streamfuse.monitoring.logs import LimitedLog
 from streamfuse.page.report import Report
-from streamfuse.readings import Readings
-from streamfuse.results import Results
+from streamfuse.readings import Note, Readings
+from streamfuse.results import Rejection, Results
 from streamfuse.state.archive import write_archive
 
 
@@ -39,18 +39,20 @@ class Replay:
         self._tally: Counter[str] = Counter()
         self._events: Counter[str] = Counter()
 
-    def run(self, files: Sequence[str], state: Path | None) -> int:
+    def run(self, files: Sequence[str], state: Path | None, service: Path | None = None) -> int:
         """Write the results, and print what became of the input."""
         logging.basicConfig(format="streamfuse: %(message)s")
-        record = Record(
-            self._instruments, files, True, lambda one: self._take(Results(rejected=[one]))
-        )
+        record = Record(self._instruments, files, True, self._reject)
+        bad: list[Rejection] = []
+        notes = read_notes(self._instruments, service, bad.append) if service else {}
         snapshots: dict[str, Snapshot] = {}
         with self._staged() as self._writer, record:
+            self._take(Results(rejected=bad))
             for instrument in filter(record.count, self._instruments):
                 for results in replay(
                     instrument,
                     partial(_with_progress, record, instrument, count(1)),
+                    notes=self._of_known_units(notes.get(instrument.name, []), record, instrument),
                     hindsight=self._hindsight,
                     describe=record.describe,
                     keep=partial(snapshots.__setitem__, instrument.name) if state else None,
@@ -74,6 +76,21 @@ class Replay:
             for path in Path(staging).iterdir():
                 path.replace(self._out / path.name)
 
+    def _of_known_units(
+        self, notes: Sequence[Note], record: Record, instrument: Instrument
+    ) -> list[Note]:
+        units = set(record.units(instrument))
+        for *_, unit, (origin, original) in notes:
+            if unit not in units:
+                message = f"the files hold no reading of the unit {unit!r}"
+                self._reject(Rejection(instrument.name, unit, origin, "bad_key", message, original))
+        known = [note for note in notes if note.unit in units]
+        self._tally["notes"] += len(known)
+        return known
+
+    def _reject(self, rejection: Rejection) -> None:
+        self._take(Results(rejected=[rejection]))
+
     def _take(self, results: Results) -> None:
         self._writer.write(results)
         self._report.observe(results)
@@ -87,8 +104,9 @@ class Replay:
 
     def _summarise(self, record: Record) -> None:
         tally = self._tally
+        notes = f" and {tally['notes']:,} notes" if tally["notes"] else ""
         print(
-            f"Read {record.read:,} readings. Skipped {record.missing:,} missing values, "
+            f"Read {record.read:,} readings{notes}. Skipped {record.missing:,} missing values, "
             f"{tally['repeats']:,} repeats and {record.skipped:,} other lines. "
             f"Rejected {tally['rejected']:,}."
         )

@@ -5,7 +5,7 @@ import json
 
 from streamfuse.kinds import RESULT_KINDS
 
-SCHEMAS = ("config", "reading", *RESULT_KINDS)
+SCHEMAS = ("config", "reading", "note", *RESULT_KINDS)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

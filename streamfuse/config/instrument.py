@@ -15,14 +15,17 @@ class Sensor(Source):
     """One sensor of an instrument."""
 
     name: Name
-    role: Literal["main", "backup", "independent"]
-    """A main and its backups wear along one curve. An independent sensor does not wear."""
+    role: Literal["main", "backup", "independent", "reference"]
+    """A main and its backups wear along one curve. An independent sensor does not wear. A
+    reference does not either, and sets the scale and the zero."""
     topic: Name | None = None
     """Defaults to INSTRUMENT.SENSOR."""
     family: str = ""
     """Sensors built alike. Each family has one main, and its own curve."""
     gain: Annotated[float, Field(gt=0)] | None = None
     """Its reading when new over its main's (a backup), or over the fused scale. Else learnt."""
+    offset: float | None = None
+    """What it reads when the signal is 0, in its own units."""
     starting_exposure: Annotated[float, Field(ge=0)] = 0
     """The exposure that it had before its first reading here."""
 
@@ -38,6 +41,12 @@ class Degradation(Section):
     """Whether wear can only slow down."""
     monotone_after: Annotated[float, Field(ge=0)] = 0
     """The exposure before which sensitivity may rise."""
+    offset: bool = False
+    """Whether each sensor has a zero of its own, which creeps if the sensor wears."""
+    recovers: bool = False
+    """Whether the loss is dirt: its rate varies, and it may go, wholly or in part, unlogged."""
+    tolerance: Annotated[float, Field(gt=0, lt=1)] | None = None
+    """The 95% error of the correction that is accepted, as a share of the reading."""
 
 
 class Fusion(Section):
@@ -48,6 +57,23 @@ class Fusion(Section):
     """Coarser views beside the window's own, each a multiple of the window."""
     max_gap: Annotated[int, Field(ge=0, le=100_000)] = 10_000
     """The longest gap that is bridged with estimates, in windows."""
+    kernel: Literal["matern12", "matern32", "matern52"] = "matern12"
+    """From a rough signal to a smooth one."""
+    period: Annotated[Duration, Field(gt=0)] | None = None
+    """The length of the signal's cycle, if it has one."""
+
+    @property
+    def markov(self) -> bool:
+        """Whether the kernel is the plain Matern-1/2 one, which both engines serve."""
+        return self.kernel == "matern12" and self.period is None
+
+    @model_validator(mode="after")
+    def _engine_serves_the_kernel(self) -> Self:
+        if self.engine == "kalman" and not self.markov:
+            raise ValueError(
+                "`engine: kalman` serves only `kernel: matern12` with no `period`: use `svgp`"
+            )
+        return self
 
 
 class Instrument(Source):
@@ -60,6 +86,12 @@ class Instrument(Source):
     keyed: bool = False
     """A fleet: each message key is a unit with its own models."""
     sensors: Annotated[list[Sensor], Field(min_length=1, max_length=256)]
+    outliers: Literal["auto", "contradicted", "off"] = "auto"
+    """Flag lone spikes, only those that another sensor did not see, or none."""
+    covariates: Annotated[list[Name], Field(max_length=4)] = Field(default=[])
+    """Fields of a reading that its sensor's gain depends on, such as temperature."""
+    service: Name | None = None
+    """The topic of the service log."""
     degradation: Degradation = Degradation()
     fusion: Fusion = Fusion()
 
@@ -70,8 +102,8 @@ class Instrument(Source):
                 raise ValueError(f"{count} sensors are named {name!r}: give each its own name")
         mains = Counter(sensor.family for sensor in self.sensors if sensor.role == "main")
         for sensor in self.sensors:
-            if sensor.role == "independent" and sensor.family:
-                raise ValueError(f"sensor {sensor.name!r} is independent, so it has no family")
+            if sensor.role in ("independent", "reference") and sensor.family:
+                raise ValueError(f"sensor {sensor.name!r} is {sensor.role}, so it has no family")
             if sensor.role == "backup" and not mains[sensor.family]:
                 raise ValueError(
                     f"backup {sensor.name!r} has no main in its family: add one, "
@@ -82,6 +114,13 @@ class Instrument(Source):
                     f"main {sensor.name!r} shares its family with another main: make one a "
                     "backup, or give each main and its backups their own `family`"
                 )
+        if len(set(self.covariates)) < len(self.covariates):
+            raise ValueError("`covariates` names a field twice")
+        if self.fusion.period is not None and self.fusion.period <= 2 * self.window:
+            raise ValueError(
+                f"the period {format_duration(self.fusion.period)} must be over two windows: "
+                "shorten the window, or leave the period out"
+            )
         for timescale in self.fusion.timescales:
             if timescale % self.window or not timescale:
                 raise ValueError(

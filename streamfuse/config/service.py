@@ -105,9 +105,16 @@ class Config(Section):
         return f"{self.name}.{kind}"
 
     def topic_problem(self) -> str | None:
-        """Why a sensor's topic cannot serve. Only Kafka minds: files take any names."""
+        """Why an input topic cannot serve. Only Kafka minds: files take any names."""
         own = {self.topic(kind) for kind in (*RESULT_KINDS, "state", "layout")}
+        read = {each.topic_of(sensor) for each in self.instruments for sensor in each.sensors}
         for instrument in self.instruments:
+            if service := instrument.service:
+                about = f"the `service` topic {service!r} of {instrument.name!r}"
+                if not _TOPIC.fullmatch(service):
+                    return f"{about} is not legal: use letters, digits, '.', '_' and '-'"
+                if service in own | read:
+                    return f"{about} also carries readings or results: give the notes their own"
             for sensor in instrument.sensors:
                 topic = instrument.topic_of(sensor)
                 about = f"the topic {topic!r} of sensor {sensor.name!r} of {instrument.name!r}"

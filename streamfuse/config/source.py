@@ -46,6 +46,8 @@ class Fields(Section):
     """Holds the sensor's name, where sensors share a topic or a file."""
     quality: Field | None = None
     """A reading whose quality is not among `good` counts for exposure only."""
+    serial: Field | None = None
+    """Holds the sensor's serial number. A change of it is a replacement."""
     unit: Field = "unit"
     """In the files of a keyed instrument. On Kafka the message key is the unit."""
 

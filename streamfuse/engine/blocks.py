@@ -4,28 +4,24 @@ A block is a fixed number of windows with readings. So all of this is scheduled 
 alone, and sees the same numbers however they arrived.
 """
 
-from itertools import pairwise
-
 import numpy as np
 
 from streamfuse.arrays import join, starts
-from streamfuse.calibration.family import Family
+from streamfuse.calibration.links import reports_means
 from streamfuse.config.section import format_duration
+from streamfuse.engine.calibrator import Calibrator
 from streamfuse.engine.context import Context
 from streamfuse.engine.corrector import Corrector
 from streamfuse.engine.state import Learnt, Recent
 from streamfuse.fusion.estimates import SmoothingTask
-from streamfuse.fusion.faults import FaultDetector
 from streamfuse.fusion.fuser import BLOCK
+from streamfuse.fusion.schedule import DAY, OUTAGE
 from streamfuse.readings import Rows
-from streamfuse.results import EventKind
 
 _LAG = 16  # later windows with readings that a final estimate waits for, at least
-_HINDSIGHT_LAG = 256  # beyond the smoother's reach, unless the noise dwarfs the signal's steps
+_HINDSIGHT_LAG = 256  # beyond the smoother's reach, unless the noise dwarfs the signal's increments
+_PROMPT, _FEWEST = DAY, 3  # with long windows blocks are shorter, so that a visit soon takes effect
 _EPOCH = 256  # rows, at most, between two updates of the kernel and the noise
-_PATIENCE = 32 * BLOCK  # windows after which a family without a curve is reported
-# Until the noise is known, pairs are weighed as if the signal moved much more than it.
-_BLIND = ((1.0, 1.0), 100.0)
 
 
 class Blocks:
@@ -33,38 +29,15 @@ class Blocks:
 
     def __init__(self, context: Context, learnt: Learnt, recent: Recent) -> None:
         self._context, self._learnt, self._recent = context, learnt, recent
+        self._size = BLOCK
+        if context.setup.reference.any() and context.pass_ == "live":
+            self._size = min(max(_PROMPT // context.window, _FEWEST), BLOCK)
         self.corrector = Corrector(context, learnt)
+        self.calibrator = Calibrator(context, learnt, recent, self.corrector)
 
     def room(self) -> int:
         """How many more windows the open block takes."""
-        return BLOCK - len(set(self._recent.block["window"].tolist()))
-
-    def pair_noise(self, main: int, partner: int) -> tuple[tuple[float, float], float]:
-        """The two noise variances, and the signal's process_variance."""
-        hyperparameters = self._learnt.hyperparameters
-        known = [
-            hyperparameters.noises[each].white
-            for each in (main, partner)
-            if each in hyperparameters.noises
-        ]
-        return ((known[0], known[-1]), hyperparameters.process_variance) if known else _BLIND
-
-    def _without_faults(
-        self, rows: Rows, fault_detector: FaultDetector
-    ) -> tuple[Rows, list[tuple[int, int]]]:
-        """The rows less those of sensors that contradict the others, and each new fault."""
-        hyperparameters = self._learnt.hyperparameters
-        met = np.zeros(len(self._context.sensors), bool)
-        met[list(hyperparameters.noises)] = True
-        if len(hyperparameters.noises) < 2 or not (known := met[rows["sensor"]]).any():
-            return rows, []
-        sensor_means = self.corrector.correct(rows.compress(known))
-        used, faults = fault_detector.check(
-            sensor_means, hyperparameters.observations(sensor_means)
-        )
-        kept = ~known
-        kept[np.flatnonzero(known)[used]] = True
-        return rows.compress(kept), faults
+        return max(self._size - len(set(self._recent.block["window"].tolist())), 0)
 
     def unfinal(self, rows: Rows) -> Rows:
         """Those of the rows that no final estimate has covered."""
@@ -73,108 +46,98 @@ class Blocks:
 
     def close(self, *, last: bool = False) -> list[SmoothingTask]:
         """Close the open block, and return the work for the windows that become final."""
-        learnt, block = self._learnt, self._recent.block
-        if len(block):
-            self._recent.block, before = block[:0], learnt.rows
-            learnt.windows += len(set(block["window"].tolist()))
-            block, faults = self._without_faults(block, learnt.fault_detector)
-            for window, sensor in faults:
-                message = "it is far off the other sensors, and is set aside until it agrees again"
-                self._context.event("ratio_step", window * self._context.window, sensor, message)
-            learnt.rows = join(before, block)
-            learnt.unlearnt += len(block)
-            self._note_gaps(learnt.rows["window"][max(len(before) - 1, 0) :].tolist())
-        if not len(learnt.rows):
-            return []
-        self._calibrate(block, last=last)
+        learnt, block = self._learnt, self._recent.block.copy()
+        self._recent.block = block[:0]
+        if len(block) or len(learnt.rows):
+            self._learn(block, last=last)
         tasks = self._finalise(last=last)
         if not last:
-            # The last window stays in any case: scales are compared across the block's edge.
+            # The last window stays in any case, since a gap is measured from it.
             needed = len(self.unfinal(learnt.rows)) if self._context.publishes else len(block)
             learnt.rows = learnt.rows[-max(needed, learnt.unlearnt, 1) :].copy()
         return tasks
 
-    def _calibrate(self, block: Rows, *, last: bool) -> None:
+    def _learn(self, block: Rows, *, last: bool) -> None:
         context, learnt, corrector = self._context, self._learnt, self.corrector
-        time = (int(learnt.rows["window"][-1]) + 1) * context.window
-        met = learnt.hyperparameters.guess_noise(block)
-        if not learnt.hyperparameters.windows:
-            learnt.hyperparameters.guess_kernel(corrector.correct(block))
-        refitted = context.learns and self._refit(block, time, last=last)
+        hyperparameters, before = learnt.hyperparameters, learnt.rows
+        learnt.windows += len(set(block["window"].tolist()))
+        self._mark_means(block)
+        rows = learnt.rows = join(before, block)
+        time = (int(rows["window"][-1]) + 1) * context.window
+        self._note_gaps(rows[max(len(before) - 1, 0) :])
 
-        hyperparameters, rows = learnt.hyperparameters, learnt.rows
-        pending = rows[len(rows) - learnt.unlearnt :]
-        grown = learnt.windows >= 2 * hyperparameters.windows or len(pending) >= _EPOCH
-        epoch = bool(len(pending)) and (met or grown or last)
-        if context.pass_ != "results":
-            older = len(rows) - len(block)
-            taken = int(rows["window"][older - 1] if older else rows["window"][0] - 1)
-            joined = corrector.compare(rows[rows["window"].searchsorted(taken) :], taken, time)
-            if joined or epoch or refitted:
-                corrector.align(time)
-        if epoch:
-            hyperparameters.learn(corrector.correct(pending))
+        met, pending = hyperparameters.guess_noise(block), learnt.unlearnt + len(block)
+        if not hyperparameters.windows:
+            hyperparameters.guess_kernel(corrector.summaries(rows))
+        grown = learnt.windows >= 2 * hyperparameters.windows or pending >= _EPOCH
+        grown = grown or (pending > 0 and hyperparameters.outgrown(rows[-pending:]))
+        if epoch := bool(pending) and (met or grown or last):
+            hyperparameters.learn_noise(rows[-pending:])
+        hyperparameters.trust(references := np.flatnonzero(context.setup.reference).tolist())
+        refitted = context.learns and self.calibrator.take_block(block, time, last=last)
+
+        block = self._without_faults(block)
+        rows = learnt.rows = join(before, block)
+        learnt.unlearnt += len(block)
+        if epoch and learnt.unlearnt:
+            hyperparameters.learn(corrector.summaries(rows[-learnt.unlearnt :]))
+            hyperparameters.trust(references)
             learnt.unlearnt = 0
-        several = len(learnt.calibration.scales.seen) > 1 or not context.partners
-        if context.pass_ != "results" and (refitted or (epoch and several)):
-            corrector.publish(time)
+        twins = (
+            context.setup.mains
+            and len(set(context.setup.groups[list(learnt.calibration.sensors)])) == 1
+        )
+        if context.learns and (refitted or (epoch and not twins)):
+            self.calibrator.publish(time)
 
-    def _refit(self, block: Rows, time: int, *, last: bool) -> bool:
-        context, learnt, refitted = self._context, self._learnt, False
-        for main, family in learnt.calibration.families.items():
-            own = block["exposure"][context.groups[block["sensor"]] == main]
-            family.exposure = float(own.max(initial=family.exposure))
-            for partner, link in self._recent.links[main].items():
-                if len(new := link.take()):
-                    noise = sum(self.pair_noise(main, partner)[0])
-                    twin = context.sensors[partner].role == "backup"
-                    if step := family.add(partner, new, noise, time // context.window, twin=twin):
-                        context.ratio_step(time, main, partner, step)
-            ended = last and context.pass_ == "curves" and family.curve is not None
-            if ended and family.curve:
-                family.curve.anchor = None  # in hindsight there is no earlier level to keep to
-            if family.due() or ended or (last and family.curve and family.pending_precision):
-                refitted |= self.corrector.refit(main, time)
-            if (last or context.pass_ == "live") and main in learnt.hyperparameters.noises:
-                self._note_unknown(main, family, time, last=last)
-        return refitted
+    def _mark_means(self, block: Rows) -> None:
+        """Where a reference's readings each stand for a whole window, make its rows say so."""
+        for sensor in np.flatnonzero(self._context.setup.reference).tolist():
+            if reports_means(block, sensor):
+                own = block["sensor"] == sensor
+                block["sampling_error"][own], block["phase"][own] = 0, 0.5
+                block["time"][own] = (2 * block["window"][own] + 1) * self._context.window // 2
 
-    def _note_unknown(self, main: int, family: Family, time: int, *, last: bool) -> None:
-        """Say once that a curve cannot be known, and again only after it has been."""
-        if family.curve and family.curve.known:
-            family.warning_sent = False
-        elif not family.warning_sent and (
-            family.curve or last or self._learnt.windows >= _PATIENCE
-        ):
-            family.warning_sent = True
-            kind: EventKind = "exposures_alike" if family.curve else "curve_unknown"
-            cause = (
-                "main and backup are exposed so alike that their ratio cannot show wear"
-                if family.curve
-                else "too few of its readings pair with another sensor's to tell its wear"
-            )
-            message = f"{cause}: readings pass uncorrected, with a wide interval"
-            self._context.event(kind, time, main, message)
+    def _without_faults(self, rows: Rows) -> Rows:
+        """The rows less those of sensors that contradict the others."""
+        context, learnt = self._context, self._learnt
+        if len(learnt.hyperparameters.noises) < 2 or not len(rows):
+            return rows
+        means = self.corrector.summaries(rows)
+        used, faults = learnt.fault_detector.check(
+            means, learnt.hyperparameters.observations(means), self.corrector.near_zero
+        )
+        for window, sensor in faults:
+            message = "it is far off the other sensors, and is set aside until it agrees again"
+            context.event("ratio_step", window * context.window, sensor, message)
+        return rows.take(used)
 
     def _finalise(self, *, last: bool) -> list[SmoothingTask]:
-        learnt, tasks = self._learnt, []
-        lag = 0 if last else _LAG if self._context.pass_ == "live" else _HINDSIGHT_LAG
-        while self._context.publishes and len(rows := self.unfinal(learnt.rows)):
+        context, learnt, tasks = self._context, self._learnt, []
+        lag = 0 if last else _LAG if context.pass_ == "live" else _HINDSIGHT_LAG
+        while context.publishes and len(rows := self.unfinal(learnt.rows)):
             count = min(BLOCK, int(np.count_nonzero(starts(rows["window"]))) - lag)
             if count < BLOCK and not last:
                 break
-            observations = learnt.hyperparameters.observations(self.corrector.correct(rows))
-            tasks.append(learnt.fuser.finalise(observations, learnt.hyperparameters.kernel, count))
-            if len(observations.windows) < 2 * BLOCK + lag and not last:
+            found = learnt.hyperparameters.observations(self.corrector.summaries(rows))
+            tasks.append(
+                learnt.fuser.finalise(found, learnt.hyperparameters, count, context.window)
+            )
+            if len(found.windows) < 2 * BLOCK + lag and not last:
                 break
         return tasks
 
-    def _note_gaps(self, windows: list[int]) -> None:
+    def _note_gaps(self, rows: Rows) -> None:
         context, most = self._context, self._context.instrument.fusion.max_gap
-        for before, after in pairwise(windows):
-            if (gap := after - before - 1) > most:
+        windows, schedule = rows["window"][starts(rows["window"])], self._learnt.fuser.schedule
+        schedule.update(windows.tolist(), context.window)
+        for index in np.flatnonzero(np.diff(windows) > most + 1).tolist():
+            gap = int(windows[index + 1] - windows[index] - 1) * context.window
+            if gap >= DAY or schedule.gaps(windows, context.window)[index] == OUTAGE:
                 message = (
-                    f"no readings for {format_duration(gap * context.window)}, which is more than "
+                    f"no readings for {format_duration(gap)}, which is more than "
                     f"fusion.max_gap ({most} windows): the gap gets no estimates"
                 )
-                context.event("gap_too_long", after * context.window, None, message)
+                context.event(
+                    "gap_too_long", int(windows[index + 1]) * context.window, None, message
+                )

@@ -6,50 +6,65 @@ from typing import Literal
 
 import numpy as np
 
+from streamfuse.calibration.setup import Setup
 from streamfuse.config.instrument import Instrument
 from streamfuse.engine.sensor_index import SensorIndex
 from streamfuse.results import Event, EventKind, Results
+from streamfuse.windows.outliers import Mode
 
 Timer = Callable[[Literal["refit"]], AbstractContextManager[object]]
-# Hindsight goes over a record up to three times: for the curves, for the scales, for the results.
-Pass = Literal["live", "curves", "scales", "results"]
+Pass = Literal["live", "calibration", "results"]  # hindsight goes over a record twice
+
+
+class Settings:
+    """An instrument's settings, by the numbers that an index gives its sensors."""
+
+    def __init__(self, instrument: Instrument, index: SensorIndex) -> None:
+        self.instrument, self.index = instrument, index
+        self.names = np.array([sensor.name for sensor in index.sensors])
+        place = {sensor.name: number for number, sensor in enumerate(index.sensors)}
+        self.configured = {place[sensor.name]: sensor for sensor in instrument.sensors}
+        gains, offsets = np.full((2, len(place)), np.nan)
+        for number, sensor in self.configured.items():
+            gains[number] = np.nan if sensor.gain is None else sensor.gain
+            offsets[number] = np.nan if sensor.offset is None else sensor.offset
+        self.setup = Setup(
+            roles=tuple(sensor.role for sensor in index.sensors),
+            groups=np.array(index.groups()),
+            log_gains=np.log(gains),
+            stated_offsets=offsets,
+            settings=instrument.degradation,
+            covariates=len(instrument.covariates),
+            window=instrument.window,
+        )
+        # A reference may be read seldom, so a reading far off its last ones proves nothing.
+        lenient = instrument.outliers == "auto"
+        self.outliers: list[Mode] = [
+            "contradicted" if lenient and sensor.role == "reference" else instrument.outliers
+            for sensor in index.sensors
+        ]
 
 
 class Context:
-    """Sensors are numbered by the sensor_index."""
+    """One unit in one pass."""
 
-    def __init__(
-        self,
-        instrument: Instrument,
-        unit: str,
-        sensor_index: SensorIndex,
-        timer: Timer,
-        pass_: Pass,
-    ) -> None:
-        self.instrument, self.unit, self.timer, self.pass_ = instrument, unit, timer, pass_
-        self.window = instrument.window
-        self.sensors = sensor_index.sensors
-        self.names = np.array([sensor.name for sensor in self.sensors])
-        self.groups = np.array(sensor_index.groups())
-        self.partners = sensor_index.partners()
-        place = {sensor.name: index for index, sensor in enumerate(self.sensors)}
-        self.configured = {place[sensor.name]: sensor for sensor in instrument.sensors}
+    def __init__(self, settings: Settings, unit: str, timer: Timer, pass_: Pass) -> None:
+        self.settings, self.unit, self.timer, self.pass_ = settings, unit, timer, pass_
+        self.instrument = settings.instrument
+        self.setup = settings.setup
+        self.names = settings.names
+        self.sensors, self.window = settings.index.sensors, settings.instrument.window
         self.results = Results()
 
     @property
     def learns(self) -> bool:
-        """Whether curves are fitted in this pass."""
-        return self.pass_ in ("live", "curves")
+        """Whether the calibration is fitted in this pass."""
+        return self.pass_ != "results"
 
     @property
     def publishes(self) -> bool:
         """Whether corrected and fused rows come out of this pass."""
-        return self.pass_ in ("live", "results")
-
-    def log_gain(self, sensor: int) -> float | None:
-        """The log of a sensor's stated gain."""
-        settings = self.configured.get(sensor)
-        return float(np.log(settings.gain)) if settings and settings.gain else None
+        return self.pass_ != "calibration"
 
     def event(self, kind: EventKind, time: int, sensor: int | None, message: str) -> None:
         """Tell the operator."""
@@ -58,11 +73,3 @@ class Context:
             self.results.events.append(
                 Event(self.instrument.name, self.unit, time, kind, name, message)
             )
-
-    def ratio_step(self, time: int, sensor: int, other: int, step: float) -> None:
-        """Tell the operator that a sensor's ratio to another has stepped."""
-        message = (
-            f"the ratio of {self.sensors[sensor].name} to this sensor stepped by {step:+.3%}, "
-            "which wear does not do: check both for damage or a change"
-        )
-        self.event("ratio_step", time, other, message)

@@ -6,24 +6,25 @@ interleave, or on snapshots and restores.
 
 import json
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import nullcontext, suppress
 from functools import partial
 from importlib import import_module
 
 import numpy as np
 
-from streamfuse.calibration.scales import Scales
 from streamfuse.config.instrument import Instrument
-from streamfuse.engine.context import Context, Pass, Timer
+from streamfuse.engine.context import Context, Pass, Settings, Timer
+from streamfuse.engine.curve_rows import curve_rows
 from streamfuse.engine.pipeline import Pipeline
 from streamfuse.engine.publisher import Publisher
 from streamfuse.engine.scheduler import ProvisionalTasks, Scheduler
 from streamfuse.engine.sensor_index import SensorIndex
+from streamfuse.engine.service import MOST_WAITING, Entry
 from streamfuse.engine.state import PARTS, Learnt, State
 from streamfuse.errors import StateError
 from streamfuse.fusion.lattice import Posterior, Smoother
-from streamfuse.readings import SECOND, Readings, Rows
+from streamfuse.readings import SECOND, Note, Readings
 from streamfuse.results import Reason, Rejection, Results
 from streamfuse.state import codec
 from streamfuse.state.archive import Snapshot as Snapshot
@@ -54,7 +55,7 @@ class Engine:
         """
         self.instrument, self._max_units = instrument, max_units
         self._timer: Timer = timer or (lambda _: nullcontext())
-        self._pass, self._sensor_index = pass_, SensorIndex.of(instrument)
+        self._pass, self._settings = pass_, Settings(instrument, SensorIndex.of(instrument))
         # Only the chosen engine is imported: torch takes seconds to load.
         fusion = import_module(f"streamfuse.fusion.{instrument.fusion.engine}")
         self._smooth: Smoother = fusion.smooth
@@ -80,23 +81,38 @@ class Engine:
 
         `describe` is called during this call only, for readings that may be rejected.
         """
-        origin = partial(_origin, source, describe, self._sensor_index)
+        origin = partial(_origin, source, describe, self._settings.index)
         if sample := sorted(readings.rows["time"][:: len(readings) // _SAMPLE + 1].tolist()):
             self._reached[source] = sample[(len(sample) - 1) // 2]
         for name, rows in readings.by_unit():
-            unit = self._units.get(name)
-            if name in self._scheduler.failed or (not unit and len(self._units) >= self._max_units):
-                self._refuse(name, rows, origin)
-                continue
-            unit = unit or self._add(name, State(Learnt(self._sensor_index)))
-            if (sensor_index := unit.state.learnt.sensor_index) is self._sensor_index:
-                unit.aligner.push(rows, source, origin)
-            else:
-                rows = rows.copy()
-                rows["sensor"] = np.array(list(unit.context.configured))[rows["sensor"]]
-                unit.aligner.push(rows, source, partial(_origin, source, describe, sensor_index))
-            unit.changed.add("open")
-            self._scheduler.touch(name)
+            if unit := self._admit(name, partial(map, origin, rows)):
+                if (settings := unit.context.settings) is self._settings:
+                    unit.aligner.push(rows, source, origin)
+                else:
+                    rows = rows.copy()
+                    rows["sensor"] = np.array(list(settings.configured))[rows["sensor"]]
+                    unit.aligner.push(
+                        rows, source, partial(_origin, source, describe, settings.index)
+                    )
+                unit.changed.add("open")
+                self._scheduler.touch(name)
+
+    def note(self, notes: Sequence[Note]) -> None:
+        """Take notes of the service log, in any order.
+
+        One takes effect at its time or, if that has been processed, with the next window. To have
+        the same results on every run, name their source as behind while it has unread messages.
+        """
+        for note in notes:
+            if unit := self._admit(note.unit, partial(list, [note.origin])):
+                sensor = list(unit.context.settings.configured)[note.sensor]
+                if unit.state.recent.service.add(
+                    Entry(note.time, sensor, note.action, note.origin)
+                ):
+                    unit.changed.add("recent")
+                else:
+                    message = f"{MOST_WAITING:,} notes of its unit already wait for their time"
+                    self._refuse(note.unit, [note.origin], "limit", message)
 
     def advance(
         self, behind: Collection[str] = (), now: float | None = None, *, ordered: bool = False
@@ -123,17 +139,16 @@ class Engine:
                 yield self._fuse([name], {}, last=done)
 
     def next_pass(self) -> "Engine | None":
-        """After `finish`, the engine for the next pass over the record, if hindsight needs one."""
-        if self._pass in ("live", "results"):
+        """After `finish`, the engine for the second pass over the record, if there is one."""
+        if self._pass != "calibration":
             return None
-        calibrations = {name: unit.state.learnt.calibration for name, unit in self._units.items()}
-        several = any(len(each.scales.seen) > 1 for each in calibrations.values())
-        pass_: Pass = "scales" if self._pass == "curves" and several else "results"
-        engine = Engine(self.instrument, max_units=self._max_units, pass_=pass_)
-        for name, calibration in calibrations.items():
-            if pass_ == "scales":  # they were measured under the curves of their day
-                calibration.scales = Scales()
-            engine._add(name, State(Learnt(engine._sensor_index, calibration)))
+        engine = Engine(self.instrument, max_units=self._max_units, pass_="results")
+        for name, unit in self._units.items():
+            learnt = unit.state.learnt
+            second = Learnt(
+                engine._settings.index, learnt.calibration, learnt.hyperparameters.of_sensors()
+            )
+            engine._add(name, State(second))
         return engine
 
     def buffered(self) -> dict[str, int]:
@@ -159,7 +174,7 @@ class Engine:
         """The current curve of each unit."""
         fitted = (unit for unit in self._units.values() if unit.state.learnt.calibration.version)
         return Results(
-            curves=[row for unit in fitted for row in unit.blocks.corrector.curve_rows()]
+            curves=[row for unit in fitted for row in curve_rows(unit.context, unit.state.learnt)]
         )
 
     def snapshot(self, *, changed: bool = False) -> Snapshot:
@@ -177,7 +192,9 @@ class Engine:
         return snapshot
 
     def _add(self, name: str, state: State) -> Pipeline:
-        context = Context(self.instrument, name, state.learnt.sensor_index, self._timer, self._pass)
+        index, settings = state.learnt.sensor_index, self._settings
+        settings = settings if index == settings.index else Settings(self.instrument, index)
+        context = Context(settings, name, self._timer, self._pass)
         unit = self._units[name] = Pipeline(context, state)
         self._scheduler.add(name, Publisher(unit))
         return unit
@@ -185,30 +202,39 @@ class Engine:
     def _restore(self, name: str, parts: Mapping[str, bytes]) -> None:
         try:
             state, migrated = codec.load(parts, State)
-            stored, merged = (
-                state.learnt.sensor_index,
-                state.learnt.sensor_index.merged(self._sensor_index),
-            )
+            stored = state.learnt.sensor_index
+            merged = state.learnt.sensor_index.merged(self._settings.index)
         except StateError as error:
             which = f", unit {name!r}," if name else ""
             raise StateError(
                 f"the state of instrument {self.instrument.name!r}{which} {error}. To do without "
                 "this state, `streamfuse state import` another or `streamfuse state reset` it"
             ) from error
-        state.learnt.sensor_index = self._sensor_index if merged == self._sensor_index else merged
+        state.learnt.sensor_index = (
+            self._settings.index if merged == self._settings.index else merged
+        )
         unit = self._add(name, state)
         if merged == stored and not migrated:
             unit.changed.clear()
 
-    def _refuse(self, name: str, rows: Rows, origin: Callable[[np.void], Origin]) -> None:
-        reason: Reason = "limit"
-        message = "this process holds as many units as it may: spread the fleet over more"
+    def _admit(self, name: str, origins: Callable[[], Iterable[Origin]]) -> Pipeline | None:
+        """The unit, which is added if it is new. If there can be none, its input is rejected."""
         if name in self._scheduler.failed:
-            reason, message = "unit_failed", "its unit has failed: see the event of that kind"
-        if self._pass in ("live", "curves"):
+            self._refuse(
+                name, origins(), "unit_failed", "its unit has failed: see the event of that kind"
+            )
+        elif name not in self._units and len(self._units) >= self._max_units:
+            message = "this process holds as many units as it may: spread the fleet over more"
+            self._refuse(name, origins(), "limit", message)
+        else:
+            return self._units.get(name) or self._add(name, State(Learnt(self._settings.index)))
+        return None
+
+    def _refuse(self, name: str, origins: Iterable[Origin], reason: Reason, message: str) -> None:
+        if self._pass != "results":
             self._refused += [
                 Rejection(self.instrument.name, name, where, reason, message, original)
-                for where, original in map(origin, rows)
+                for where, original in origins
             ]
 
     def _waiting(self) -> Iterator[tuple[str, dict[str, int]]]:

@@ -8,9 +8,10 @@ import numpy as np
 
 from streamfuse.arrays import join, starts
 from streamfuse.calibration.exposure import Exposure
-from streamfuse.calibration.family import Pairer
+from streamfuse.calibration.links import Pairer
 from streamfuse.engine.blocks import Blocks
 from streamfuse.engine.context import Context
+from streamfuse.engine.service import Entry
 from streamfuse.engine.silence import Cadence
 from streamfuse.engine.state import PARTS, State
 from streamfuse.fusion.estimates import SmoothingTask
@@ -18,10 +19,13 @@ from streamfuse.readings import Floats, Ints, Mask, Rows
 from streamfuse.results import Corrected, Rejection, Results
 from streamfuse.windows.aligner import LATE, Aligner, Behind, Discards
 from streamfuse.windows.duplicates import Fingerprints
-from streamfuse.windows.outliers import RecentValues, find_outliers, remember
-from streamfuse.windows.summary import Series, summarise
+from streamfuse.windows.outliers import Flags, RecentValues, find_outliers, remember
+from streamfuse.windows.summary import Series, covariates_of, summarise
 
-_NOTHING = Series(np.empty(0, np.int64), np.empty(0), np.empty(0))
+_SPIKY = (
+    "spikes that one sensor sees keep being seen by another, so the signal itself is spiky, and "
+    "real ones are flagged while one sensor reads alone: set `outliers: contradicted`"
+)
 
 
 class Pipeline:
@@ -37,9 +41,8 @@ class Pipeline:
             recent.recent_values.append(RecentValues())
             recent.exposures.append(Exposure(sensor.starting_exposure))
             recent.silence.cadences.append(Cadence(recent.silence.windows))
-        for main, partners in context.partners.items():
-            links = recent.links.get(main, {})
-            recent.links[main] = {partner: links.get(partner) or Pairer() for partner in partners}
+        known = {pairer.link: pairer for pairer in recent.pairers}
+        recent.pairers = [known.get(link) or Pairer(link) for link in context.setup.links]
         self.aligner = Aligner(
             state.open,
             recent.fingerprints,
@@ -92,6 +95,42 @@ class Pipeline:
                 results.skipped[name, "duplicate"] += discards.duplicates
         return results
 
+    def flags(self, stream: Rows, *, final: bool) -> Flags:
+        """Judge readings that follow those that have been processed."""
+        context, recent = self.context, self.state.recent
+        if recent.service.pauses or recent.service.waiting:
+            stream = stream.copy()
+            stream["bad"] |= recent.service.paused(stream)
+        windows = stream["time"] // context.window
+        return find_outliers(
+            stream, windows, recent.recent_values, context.settings.outliers, final=final
+        )
+
+    def expose(
+        self, stream: Rows, outlier: Mask, totals: list[Exposure]
+    ) -> tuple[Floats, dict[int, Series]]:
+        """Move `totals` on. Returns every reading's exposure, and each sensor's usable readings."""
+        context, exposure, series = self.context, np.empty(len(stream)), {}
+        by_value = context.instrument.degradation.exposure == "sum"
+        # A late reading is no use to the models, but nothing says that its value is wrong.
+        spoiled, usable = outlier & (stream["position"] != LATE), ~outlier
+        for note in self.state.recent.service.waiting:
+            if note.action not in ("paused", "resumed"):  # a summary must lie in one service period
+                start = note.time // context.window * context.window
+                earlier = slice(*stream["time"].searchsorted([start, note.time]))
+                usable[earlier] &= stream["sensor"][earlier] != note.sensor
+        for sensor, total in enumerate(totals):
+            if not len(own := np.flatnonzero(stream["sensor"] == sensor)):
+                continue
+            values, stated = stream["value"][own], stream["exposure"][own]
+            exposure[own] = total.expose(values, stated, spoiled[own], by_value=by_value)
+            if len(good := own[usable[own]]):
+                covariates = covariates_of(stream, context.setup.covariates)[good]
+                series[sensor] = Series(
+                    stream["time"][good], stream["value"][good], exposure[good], covariates
+                )
+        return exposure, series
+
     def _consume(self, stream: Rows, *, final: bool) -> None:
         context, recent = self.context, self.state.recent
         stream = join(recent.held, stream)
@@ -99,95 +138,121 @@ class Pipeline:
             return
         if recent.began is None:
             recent.began = int(stream["time"][0])
-        outlier, stuck, decided = find_outliers(
-            stream, stream["time"] // context.window, recent.recent_values, final=final
-        )
-        recent.held = stream[decided:].copy()
-        if not decided:
+        flags = self.flags(stream, final=final)
+        recent.held = stream[flags.decided :].copy()
+        if not flags.decided:
             return
-        stream, outlier = stream[:decided], outlier[:decided]
-        for sensor, time in remember(stream, stuck, recent.recent_values):
+        stream, outlier = stream[: flags.decided], flags.outlier[: flags.decided]
+        for sensor, time in remember(stream, flags, recent.recent_values):
             message = "it repeats one value: its readings are flagged until it varies again"
             context.event("sensor_stuck", time, sensor, message)
+        if (proof := recent.spikes.prove_real(flags.witnessed[: flags.decided])) is not None:
+            context.event("model_misfit", int(stream["time"][proof]), None, _SPIKY)
 
-        exposure, series = self._expose(stream, outlier)
+        recent.service.note_serials(stream)
+        totals = [each.total for each in recent.exposures]
+        exposure, series = self.expose(stream, outlier, recent.exposures)
         rows = summarise(series, context.window)
-        factors, versions = self._through_blocks(stream, exposure, series, rows)
+        corrected, versions = self._through_blocks(stream, exposure, totals, series, rows)
         if context.learns:
             self._note_silences(rows)
-        if context.publishes:
-            shown = np.flatnonzero(stream["position"] != LATE)
-            raw = stream["value"][shown]
-            corrected = Corrected(
+        if context.publishes and len(shown := np.flatnonzero(stream["position"] != LATE)):
+            values, stds, ages = corrected[:, shown]
+            table = Corrected(
                 instrument=context.instrument.name,
                 unit=context.unit,
                 time=stream["time"][shown],
                 sensor=context.names[stream["sensor"][shown]],
-                raw=raw,
-                value=raw / factors[shown],
-                exposure=exposure[shown],
+                raw=stream["value"][shown],
+                value=values,
+                exposure=ages,
                 outlier=outlier[shown],
                 curve=versions[shown],
+                std=stds,
             )
-            context.results.corrected += [corrected] if len(shown) else []
-
-    def _expose(self, stream: Rows, outlier: Mask) -> tuple[Floats, dict[int, Series]]:
-        """Every reading's exposure, and each sensor's usable readings."""
-        exposure, series = np.empty(len(stream)), {}
-        by_value = self.context.instrument.degradation.exposure == "sum"
-        for sensor, total in enumerate(self.state.recent.exposures):
-            if not len(own := np.flatnonzero(stream["sensor"] == sensor)):
-                continue
-            values, stated = stream["value"][own], stream["exposure"][own]
-            # A late reading is no use to the models, but nothing says that its value is wrong.
-            spoiled = outlier[own] & (stream["position"][own] != LATE)
-            exposure[own] = total.expose(values, stated, spoiled, by_value=by_value)
-            if len(good := own[~outlier[own]]):
-                series[sensor] = Series(stream["time"][good], stream["value"][good], exposure[good])
-        return exposure, series
+            context.results.corrected.append(table)
 
     def _through_blocks(
-        self, stream: Rows, exposure: Floats, series: dict[int, Series], rows: Rows
+        self,
+        stream: Rows,
+        exposure: Floats,
+        totals: list[float],
+        series: dict[int, Series],
+        rows: Rows,
     ) -> tuple[Floats, Ints]:
-        """Fill and close blocks. Returns each reading's correction, and the version of it."""
-        context, recent, blocks = self.context, self.state.recent, self.blocks
-        pairs = [
-            (main, partner, link, link.pair(*both, context.window))
-            for main, links in recent.links.items()
-            for partner, link in links.items()
-            if context.learns and (main in series or partner in series)
-            for both in [(series.get(main, _NOTHING), series.get(partner, _NOTHING))]
-        ]
-        ends = [[np.ascontiguousarray(side["window"]) for side in run[3]] for run in pairs]
-        times, windows = np.ascontiguousarray(stream["time"]), np.ascontiguousarray(rows["window"])
-        occupied = windows[starts(windows)].tolist()
-        factors, versions = np.empty(len(stream)), np.empty(len(stream), np.int64)
+        """Fill and close blocks, and apply notes. `totals` are the exposures before the stream.
 
-        done, taken, first = 0, 0, int(times[0]) // context.window
+        Returns what `Corrector.readings` gives for each reading, and the version that gave it.
+        """
+        context = self.context
+        recent = self.state.recent
+        blocks = self.blocks
+        width = self.context.window
+        nothing = Series(
+            np.empty(0, np.int64), np.empty(0), np.empty(0), np.empty((0, context.setup.covariates))
+        )
+        found = [
+            (pairer, side, pairs)
+            for pairer in recent.pairers
+            if context.learns and not series.keys().isdisjoint(pairer.link)
+            for side, pairs in enumerate(
+                pairer.pair([series.get(s, nothing) for s in pairer.link], width)
+            )
+            if pairs
+        ]
+        times, windows = np.ascontiguousarray(stream["time"]), np.ascontiguousarray(rows["window"])
+        occupied = windows[starts(windows)]
+        corrected, versions = np.empty((3, len(stream))), np.empty(len(stream), np.int64)
+
+        def exposure_before(note: Entry) -> float:
+            earlier = exposure[(stream["sensor"] == note.sensor) & (times < note.time)]
+            return float(earlier[-1]) if len(earlier) else totals[note.sensor]
+
+        done = 0
         while done < len(stream):
             if not blocks.room():
                 self.close_block()
-            taken += blocks.room()
-            last = occupied[taken - 1] if taken <= len(occupied) else times[-1] // context.window
-            span = [first, last + 1]
-            recent.block = join(recent.block, rows[slice(*windows.searchsorted(span))].copy())
-            for (main, partner, link, sides), keys in zip(pairs, ends, strict=True):
-                parts = [s[slice(*k.searchsorted(span))] for s, k in zip(sides, keys, strict=True)]
-                link.add(parts, *blocks.pair_noise(main, partner))
-            part = slice(done, int(times.searchsorted((last + 1) * context.window)))
+            first = int(times[done]) // width
+            if (notes := recent.service.due((first + 1) * width)) and context.learns:
+                self.changed.add("learnt")
+                blocks.calibrator.take_notes(
+                    notes, {n: exposure_before(n) for n in notes}, first * width
+                )
+            # This part ends with the block, or before the next note, or with the stream.
+            ends = occupied[int(occupied.searchsorted(first)) + blocks.room() - 1 :][:1] + 1
+            notes_next = (note.time // width for note in recent.service.waiting[:1])
+            stop = min([*ends.tolist(), *notes_next, int(times[-1]) // width + 1])
+            recent.block = join(
+                recent.block, rows[slice(*windows.searchsorted([first, stop]))].copy()
+            )
+            parts = [
+                (pairer, side, pairs.between(first * width, stop * width))
+                for pairer, side, pairs in found
+            ]
+            errors = blocks.corrector.errors() if any(len(part.end) for *_, part in parts) else None
+            for pairer, side, part in parts:
+                if errors and len(part.end):
+                    pairer.add(side, part, errors, width)
+            span = slice(done, int(times.searchsorted(stop * width)))
             if context.publishes:
-                factors[part] = blocks.corrector.factors(stream["sensor"][part], exposure[part])
-                versions[part] = self.state.learnt.calibration.version
-            done, first = part.stop, last + 1
-        return factors, versions
+                corrected[:, span] = blocks.corrector.readings(stream[span], exposure[span])
+                versions[span] = self.state.learnt.calibration.version
+            done = span.stop
+        return corrected, versions
 
     def _note_silences(self, rows: Rows) -> None:
         context = self.context
-        roles = {sensor: settings.role for sensor, settings in context.configured.items()}
+        roles = {sensor: settings.role for sensor, settings in context.settings.configured.items()}
         for window, sensor, silence in self.state.recent.silence.silences(
             rows, roles, context.window
         ):
             time = (window + 1) * context.window
+            pauses = self.state.recent.service.spans()
+            if any(
+                own == sensor and start < time <= stop + context.window
+                for own, start, stop in pauses
+            ):
+                continue
             message = f"no usable reading in {silence} windows in which other sensors reported"
             if roles[sensor] == "backup":
                 message += ": the curve is extrapolated, and the interval widens, until it is used"

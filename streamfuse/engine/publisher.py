@@ -3,20 +3,18 @@
 from copy import copy
 from typing import Literal, NamedTuple
 
-import msgspec
 import numpy as np
 
 from streamfuse.arrays import join
+from streamfuse.engine.forecast import Z95
 from streamfuse.engine.pipeline import Pipeline
 from streamfuse.fusion.estimates import Estimates, SmoothingTask, estimate
 from streamfuse.fusion.lattice import Lattice, Posterior
-from streamfuse.fusion.timescales import CoarseWindow
 from streamfuse.readings import SECOND, Rows
 from streamfuse.results import Fused
-from streamfuse.windows.outliers import find_outliers
-from streamfuse.windows.summary import Series, summarise
+from streamfuse.windows.summary import summarise
 
-_Z95 = 1.959963984540054  # standard deviations that hold 95% of a Gaussian
+_NIGHTLY = 3600.0  # seconds between two looks at whether the night is over
 _QUIET_WINDOWS, _QUIET_STRIDES = 2, 5  # a stream is quiet after the longer of these
 
 
@@ -32,10 +30,7 @@ class Publisher:
 
     def __init__(self, pipeline: Pipeline) -> None:
         self.pipeline, self._context = pipeline, pipeline.context
-        window, timescales = pipeline.context.window, pipeline.context.instrument.fusion.timescales
-        self._widths = sorted({timescale // window for timescale in timescales} - {1})
-        fuser = pipeline.state.learnt.fuser
-        fuser.views = {width: fuser.views.get(width) or CoarseWindow() for width in self._widths}
+        pipeline.state.learnt.fuser.configure(self._context.instrument.fusion, self._context.window)
         self._shown = pipeline.state.open.closed  # windows before this time have had their preview
         self._heard: float | None = None  # the caller's time at the last reading
         self._due, self._prompted = np.inf, False
@@ -75,6 +70,12 @@ class Publisher:
         quiet = max(_QUIET_WINDOWS * context.window, _QUIET_STRIDES * self._stride())
         seconds = (quiet + context.instrument.grace) / SECOND
         if self._prompted:
+            # Sensors that read only by day are awaited through the night.
+            if self.pipeline.state.learnt.fuser.schedule.is_night(
+                (aligner.clock() or 0) + int(self._due * SECOND)
+            ):
+                self._due += _NIGHTLY
+                return None
             self._due = np.inf
             context.event(
                 "stream_quiet", aligner.clock() or 0, None, f"no reading for {seconds:g} s"
@@ -86,30 +87,34 @@ class Publisher:
 
     def lattices(self, preview: ProvisionalTask | None) -> list[Lattice]:
         """Those that `publish` needs the posteriors of."""
-        return [
-            task.lattice for task in [*self.pipeline.tasks, *([preview.task] if preview else [])]
-        ]
+        tasks = [*self.pipeline.tasks, *([preview.task] if preview else [])]
+        return [task.data for task in tasks if isinstance(task.data, Lattice)]
 
     def publish(
         self, posteriors: list[Posterior], preview: ProvisionalTask | None, *, last: bool
     ) -> None:
         """Add the final estimates, then the provisional ones, to the unit's results."""
-        most, views = (
-            self._context.instrument.fusion.max_gap,
-            self.pipeline.state.learnt.fuser.views,
-        )
+        views, remaining = self.pipeline.state.learnt.fuser.views, iter(posteriors)
+
+        def estimates(task: SmoothingTask) -> Estimates:
+            posterior = next(remaining) if isinstance(task.data, Lattice) else None
+            return estimate(task, posterior, self._context.instrument.fusion.max_gap)
+
         tasks, self.pipeline.tasks = self.pipeline.tasks, []
-        if tasks:
-            pairs = zip(tasks, posteriors, strict=False)
-            fine = Estimates.join([estimate(task, posterior, most) for task, posterior in pairs])
-            self._add(fine, 1, "final")
-            for width, view in views.items():
-                self._add(view.add(fine, width, final=last), width, "final")
+        if parts := [estimates(task) for task in tasks]:
+            self._add(Estimates.join(parts), 1, "final")
+        for width, view in views.items():
+            found = [
+                view.add(part, width, task.memories, final=last and task is tasks[-1])
+                for task, part in zip(tasks, parts, strict=True)
+            ]
+            if done := [each for each in found if each]:
+                self._add(Estimates.join(done), width, "final")
         if preview:
-            fine, first = estimate(preview.task, posteriors[-1], most), preview.first
+            fine, first = estimates(preview.task), preview.first
             self._add(fine.after(int(fine.windows.searchsorted(first))), 1, "provisional")
             for width in self._crossed(first, int(fine.windows[-1])):
-                if coarse := copy(views[width]).add(fine, width):
+                if coarse := copy(views[width]).add(fine, width, preview.task.memories):
                     shown = int(coarse.windows.searchsorted(first // width))
                     self._add(coarse.after(shown), width, "provisional")
 
@@ -122,59 +127,44 @@ class Publisher:
 
     def _crossed(self, first: int, last: int) -> list[int]:
         """The widths of which a coarse window ends among these fine ones."""
-        return [width for width in self._widths if (last + 1) // width > first // width]
+        return [
+            width
+            for width in self.pipeline.state.learnt.fuser.views
+            if (last + 1) // width > first // width
+        ]
 
-    def _plan(self, unsettled: Rows, first: int) -> ProvisionalTask | None:
-        learnt, blocks = self.pipeline.state.learnt, self.pipeline.blocks
-        rows = join(blocks.unfinal(learnt.rows), self.pipeline.state.recent.block)
-        if len(unsettled):
-            rows = join(rows, self._summarise(unsettled))
-        if len(learnt.calibration.scales.seen) < len(set(self._context.groups.tolist())):
-            rows = rows.take(blocks.corrector.aligned(rows["sensor"]))
+    def _plan(self, waiting: Rows, first: int) -> ProvisionalTask | None:
+        pipeline, learnt = self.pipeline, self.pipeline.state.learnt
+        rows = join(pipeline.blocks.unfinal(learnt.rows), pipeline.state.recent.block)
+        if len(waiting):  # they have not been through the unit yet: judge them by what is known
+            outlier = pipeline.flags(waiting, final=True).outlier
+            totals = pipeline.state.recent.exposures
+            series = pipeline.expose(waiting, outlier, [copy(total) for total in totals])[1]
+            rows = join(rows, summarise(series, self._context.window))
         if not len(rows) or rows["window"][-1] < first:
             return None
-        hyperparameters = msgspec.structs.replace(
-            learnt.hyperparameters, noises=dict(learnt.hyperparameters.noises)
-        )
-        sensor_means = blocks.corrector.correct(rows)
+        hyperparameters = copy(learnt.hyperparameters)
+        hyperparameters.noises = dict(hyperparameters.noises)
+        means = pipeline.blocks.corrector.summaries(rows)
         hyperparameters.guess_noise(rows)
-        hyperparameters.guess_kernel(sensor_means)
-        observations = hyperparameters.observations(sensor_means)
-        if hyperparameters.windows and len(
-            used := copy(learnt.fault_detector).check(sensor_means, observations)[0]
-        ) < len(rows):
+        hyperparameters.guess_kernel(means)
+        found = hyperparameters.observations(means)
+        used = copy(learnt.fault_detector).check(means, found, pipeline.blocks.corrector.near_zero)[
+            0
+        ]
+        if hyperparameters.windows and len(used) < len(rows):
             if not len(used) or rows["window"][used[-1]] < first:
                 return None
-            observations = hyperparameters.observations(sensor_means.take(used))
+            found = hyperparameters.observations(means.take(used))
         # Windows of a gap before `first` were not shown when they closed: nothing bounded them.
-        start, past = int(observations.windows.searchsorted(first)), learnt.fuser.past
-        first = (
-            int(observations.windows[start - 1]) + 1
-            if start
-            else past.window + 1
-            if past
-            else first
-        )
-        if self._crossed(first, int(observations.windows[-1])):
+        if start := int(found.windows.searchsorted(first)):
+            first = int(found.windows[start - 1]) + 1
+        elif learnt.fuser.past:
+            first = learnt.fuser.past.window + 1
+        if self._crossed(first, int(found.windows[-1])):
             start = 0  # a coarse window needs all of its fine ones that are not final
-        return ProvisionalTask(
-            learnt.fuser.preview(observations, hyperparameters.kernel, start), first
-        )
-
-    def _summarise(self, stream: Rows) -> Rows:
-        """Readings that have not been through the unit yet, judged by what is known so far."""
-        recent, window = self.pipeline.state.recent, self._context.window
-        good = ~find_outliers(
-            stream, stream["time"] // window, recent.recent_values, final=True
-        ).outlier
-        series, by_value = {}, self._context.instrument.degradation.exposure == "sum"
-        for sensor, total in enumerate(recent.exposures):
-            if len(own := stream.compress(good & (stream["sensor"] == sensor))):
-                exposure = copy(total).expose(
-                    own["value"], own["exposure"], own["bad"], by_value=by_value
-                )
-                series[sensor] = Series(own["time"], own["value"], exposure)
-        return summarise(series, window)
+        task = learnt.fuser.preview(found, hyperparameters, start, self._context.window)
+        return ProvisionalTask(task, first)
 
     def _add(
         self, estimates: Estimates | None, width: int, status: Literal["provisional", "final"]
@@ -182,8 +172,8 @@ class Publisher:
         if estimates is None or not len(estimates.windows):
             return
         context, means = self._context, estimates.means
-        correction = estimates.relative_std * np.abs(means)
-        std = np.sqrt(estimates.variances + correction**2)  # equation (10.2)
+        correction = estimates.correction_std
+        std = np.sqrt(estimates.variances + estimates.wander + correction**2)  # equation (11.2)
         context.results.fused.append(
             Fused(
                 instrument=context.instrument.name,
@@ -193,8 +183,8 @@ class Publisher:
                 time=estimates.windows * (width * context.window),
                 mean=means,
                 std=std,
-                lower=means - _Z95 * std,
-                upper=means + _Z95 * std,
+                lower=means - Z95 * std,
+                upper=means + Z95 * std,
                 correction_std=correction,
                 count=estimates.counts,
             )

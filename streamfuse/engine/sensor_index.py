@@ -27,6 +27,7 @@ class SensorIndex(msgspec.Struct, frozen=True):
     exposure: str
     keyed: bool
     sensors: tuple[IndexedSensor, ...]
+    covariates: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, instrument: Instrument) -> "SensorIndex":
@@ -35,13 +36,22 @@ class SensorIndex(msgspec.Struct, frozen=True):
             IndexedSensor(sensor.name, sensor.role, sensor.family, float(sensor.starting_exposure))
             for sensor in instrument.sensors
         )
-        return cls(instrument.window, instrument.degradation.exposure, instrument.keyed, sensors)
+        return cls(
+            instrument.window,
+            instrument.degradation.exposure,
+            instrument.keyed,
+            sensors,
+            tuple(instrument.covariates),
+        )
 
     def merged(self, wanted: "SensorIndex") -> "SensorIndex":
         """This index with `wanted`'s new sensors. Raises StateError if they are at odds."""
         _same("window", format_duration(self.window), format_duration(wanted.window))
         _same("degradation.exposure", self.exposure, wanted.exposure)
         _same("keyed", self.keyed, wanted.keyed)
+        shared = min(len(self.covariates), len(wanted.covariates))  # those at the end may change
+        _same("covariates", list(self.covariates[:shared]), list(wanted.covariates[:shared]))
+        covariates = max(self.covariates, wanted.covariates, key=len)
         known = {sensor.name: sensor for sensor in self.sensors}
         mains = {sensor.family: sensor.name for sensor in self.sensors if sensor.role == "main"}
         for sensor in wanted.sensors:
@@ -52,7 +62,7 @@ class SensorIndex(msgspec.Struct, frozen=True):
             if sensor.role == "main":
                 name = f"the main of family {sensor.family!r}"
                 _same(name, mains.get(sensor.family, sensor.name), sensor.name)
-        return msgspec.structs.replace(self, sensors=tuple(known.values()))
+        return msgspec.structs.replace(self, sensors=tuple(known.values()), covariates=covariates)
 
     def groups(self) -> list[int]:
         """For each sensor, the one whose scale it shares: its main, or else itself."""
@@ -61,16 +71,6 @@ class SensorIndex(msgspec.Struct, frozen=True):
             mains[sensor.family] if sensor.role == "backup" else index
             for index, sensor in enumerate(self.sensors)
         ]
-
-    def partners(self) -> dict[int, list[int]]:
-        """For each main, what its wear is measured against: its backups, or else independents."""
-        roles, groups = [sensor.role for sensor in self.sensors], self.groups()
-        independent = [index for index, role in enumerate(roles) if role == "independent"]
-        return {
-            main: [i for i, group in enumerate(groups) if group == main != i] or independent
-            for main, role in enumerate(roles)
-            if role == "main"
-        }
 
 
 def _same(setting: str, stored: object, configured: object) -> None:

@@ -53,10 +53,10 @@ class SilenceDetector(msgspec.Struct):
                     yield number, sensor, silence
 
     def _overdue(self, cadence: Cadence, role: str, window: int) -> bool:
-        if role == "independent" and not cadence.reports:
-            return False  # it may join years from now
+        if role == "reference" or (role == "independent" and not cadence.reports):
+            return False  # the one comes and goes, and the other may join years from now
         allowed = _PATIENCE * cadence.pause
-        if cadence.reports < _SETTLED:
+        if cadence.reports < (_SETTLED if cadence.pause > 1 else _LEAST):  # one burst shows none
             allowed = max(allowed, _UNKNOWN)
         if role == "backup":
             allowed = max(allowed, min(_REST * self.windows, _MONTH / window))

@@ -9,9 +9,10 @@ import msgspec
 import numpy as np
 
 from streamfuse.calibration.exposure import Exposure
-from streamfuse.calibration.family import Family, Pairer
-from streamfuse.calibration.scales import Scales
+from streamfuse.calibration.history import Calibration
+from streamfuse.calibration.links import Pairer
 from streamfuse.engine.sensor_index import SensorIndex
+from streamfuse.engine.service import ServiceLog
 from streamfuse.engine.silence import SilenceDetector
 from streamfuse.fusion.faults import FaultDetector
 from streamfuse.fusion.fuser import Fuser
@@ -19,7 +20,7 @@ from streamfuse.fusion.hyperparameters import Hyperparameters
 from streamfuse.readings import READING, Rows
 from streamfuse.windows.aligner import OpenWindows
 from streamfuse.windows.duplicates import Fingerprints
-from streamfuse.windows.outliers import RecentValues
+from streamfuse.windows.outliers import RecentValues, Spikes
 from streamfuse.windows.summary import SUMMARY
 
 
@@ -33,20 +34,13 @@ class Recent(msgspec.Struct):
     fingerprints: list[Fingerprints] = []
     recent_values: list[RecentValues] = []
     exposures: list[Exposure] = []
-    links: dict[int, dict[int, Pairer]] = {}  # by main, then partner
+    pairers: list[Pairer] = []  # by link
+    spikes: Spikes = msgspec.field(default_factory=Spikes)
+    service: ServiceLog = msgspec.field(default_factory=ServiceLog)
     silence: SilenceDetector = msgspec.field(default_factory=SilenceDetector)
     held: Rows = msgspec.field(default_factory=lambda: np.empty(0, READING))  # behind a suspect
     block: Rows = msgspec.field(default_factory=_no_rows)
     began: int | None = None  # the first reading's time
-
-
-class Calibration(msgspec.Struct):
-    """All that corrects a reading."""
-
-    families: dict[int, Family] = {}  # by main
-    scales: Scales = msgspec.field(default_factory=Scales)
-    version: int = 0
-    time: int = 0  # of this version
 
 
 class Learnt(msgspec.Struct):
@@ -60,6 +54,8 @@ class Learnt(msgspec.Struct):
     rows: Rows = msgspec.field(default_factory=_no_rows)  # not yet final, or not yet learnt from
     unlearnt: int = 0  # how many of the last rows
     windows: int = 0  # with readings, in closed blocks
+    tail: Rows = msgspec.field(default_factory=_no_rows)  # each sensor's last two summaries
+    reported: dict[str, float] = {}  # see diagnosis.py
 
 
 @dataclass

@@ -2,6 +2,7 @@
 
 from streamfuse.files.feeding import encode_readings
 from streamfuse.files.record import Record
+from streamfuse.files.service_log import read_notes
 from streamfuse.files.writer import ResultWriter
 
-__all__ = ["Record", "ResultWriter", "encode_readings"]
+__all__ = ["Record", "ResultWriter", "encode_readings", "read_notes"]

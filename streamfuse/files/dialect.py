@@ -11,7 +11,7 @@ from streamfuse.config.source import Field
 from streamfuse.errors import StreamfuseError
 from streamfuse.files.survey import lacking, loosely, match_names, one_each, served
 from streamfuse.formats.limits import Unusable, quote
-from streamfuse.formats.numbers import parse_number
+from streamfuse.formats.numbers import label, parse_number
 from streamfuse.formats.rules import Row, Rule, Rules
 
 SPACES, SPACES_BUT_IN_TIMES = " ", "  "
@@ -171,7 +171,7 @@ def _likeness(rule: Rule, row: Row) -> int:
     cells = [row[name] for name in (rule.fields.value, rule.name, *rule.names) if name in row]
     if has_time and any(not cell.strip() or _is_value(rule, cell) for cell in cells):
         return 2
-    return int(has_time or any(map(_is_number, cells)))
+    return int(has_time or any(_is_number(cell) or label(cell) in rule.words for cell in cells))
 
 
 def _is_value(rule: Rule, cell: str) -> bool:

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import msgspec
@@ -14,22 +14,29 @@ from streamfuse.formats import Decoder
 from streamfuse.formats.encode import iso
 from streamfuse.formats.rules import Rule
 from streamfuse.formats.times import PER_SECOND, PLAUSIBLE
-from streamfuse.readings import OPTIONAL_NUMBERS, SECOND, Readings, Rows
+from streamfuse.readings import COVARIATES, OPTIONAL_NUMBERS, SECOND, Readings, Rows
 
-_CARRIED = ("time", "value", "sensor", "bad", *OPTIONAL_NUMBERS)  # the columns that a message holds
+_CARRIED = ("time", "value", "sensor", "bad", "serial", *OPTIONAL_NUMBERS)  # by a message
 _LAST_NANOSECOND = 9 * 10**9  # in Unix seconds, about where Influx's 64-bit times end
 
 
 def encode_readings(
-    instrument: Instrument, readings: Readings
+    instrument: Instrument, readings: Readings, serials: Mapping[int, str] = {}
 ) -> Iterator[tuple[str, bytes | None, bytes]]:
-    """The topic, key and value of a message for each reading, in order."""
+    """The topic, key and value of a message for each reading, in order.
+
+    `serials` has the serial numbers, by their hashes.
+    """
     rows = readings.rows
     writers = {}
     for index in np.unique(rows["sensor"]).tolist():
-        writers[index] = writer = _Writer(instrument, index)
+        writers[index] = writer = _Writer(instrument, index, serials)
         own = rows[rows["sensor"] == index]
-        flags = [own["bad"], *(np.isnan(own[column]) for column in OPTIONAL_NUMBERS)]
+        flags = [
+            own["bad"],
+            own["serial"] > 0,
+            *(np.isnan(own[column]) for column in OPTIONAL_NUMBERS),
+        ]
         shapes = np.ravel_multi_index(flags, [2] * len(flags))  # which fields a message has
         writer.check(own[np.unique(shapes, return_index=True)[1]])
     keys = [unit.encode() if instrument.keyed else None for unit in readings.units]
@@ -45,7 +52,8 @@ def _by_name(rows: Rows) -> Iterator[dict[str, Any]]:
 class _Writer:
     """A dotted field is written as one key, and a time in ISO 8601, which every setting reads."""
 
-    def __init__(self, instrument: Instrument, index: int) -> None:
+    def __init__(self, instrument: Instrument, index: int, serials: Mapping[int, str]) -> None:
+        self._serials = serials
         sensor = instrument.sensors[index]
         self._rule = rule = Rule(instrument, sensor, index)
         self.topic = instrument.topic_of(sensor)
@@ -68,7 +76,11 @@ class _Writer:
             row[str(name)] = ""
         for column, name in rule.optional.items():
             if not math.isnan(reading[column]):
-                row[str(name)] = reading[column]
+                number = reading[column]
+                # Single precision has a shorter form that comes back the same.
+                row[str(name)] = float(str(np.float32(number))) if column in COVARIATES else number
+        if reading["serial"]:
+            row[str(fields.serial)] = self._serials[reading["serial"]]
         if reading["bad"]:
             row[str(fields.quality)] = self._bad
         if rule.source.format == "influx":

@@ -28,9 +28,13 @@ def read_parquet(path: Path, rules: Rules) -> Iterator[Chunk]:
 
 
 def _chunks(file: pyarrow.parquet.ParquetFile, rules: Rules) -> Iterator[Chunk]:
-    names = _flat(file.schema_arrow.empty_table()).column_names
+    schema = _flat(file.schema_arrow.empty_table()).schema
+    names = schema.names
     places = one_each(match_names(rules.fields, names))
     wanted = {field: names[at] for field, at in places.items() if at < len(names)}
+    for field in rules.harmless_fields & wanted.keys():
+        if pa.types.is_nested(schema.field(wanted[field]).type):
+            del wanted[field]
     if not served(rules, wanted):
         raise lacking(rules, names)
     first = 1

@@ -14,11 +14,8 @@ from tqdm import tqdm
 from streamfuse.config.instrument import Instrument
 from streamfuse.errors import StreamfuseError
 from streamfuse.files.chunk import Chunk
-from streamfuse.files.content import as_text, pieces, whole_lines
-from streamfuse.files.documents import read_documents
-from streamfuse.files.parquet import read_parquet
+from streamfuse.files.formats import read_chunks
 from streamfuse.files.spool import Originals, Spool
-from streamfuse.files.table import read_table
 from streamfuse.formats.rules import Rule, Rules
 from streamfuse.readings import Readings
 from streamfuse.results import Rejection
@@ -35,8 +32,13 @@ class Record:
         files: Sequence[str],
         progress: bool = False,
         reject: Callable[[Rejection], None] = lambda rejection: None,
+        serials: dict[int, str] | None = None,
     ) -> None:
-        """Each of `files` is FILE, SENSOR=FILE or INSTRUMENT.SENSOR=FILE."""
+        """Each of `files` is FILE, SENSOR=FILE or INSTRUMENT.SENSOR=FILE.
+
+        `serials` is filled with the serial numbers, by the hashes that the readings carry.
+        """
+        self._serials = serials
         self.read = 0  # readings
         self.missing = 0  # values that are missing, and rows that `where` leaves out
         self.rejected = 0  # rows
@@ -69,7 +71,7 @@ class Record:
             self._folder.cleanup()
             raise
         for index, names in enumerate(self._names):
-            if not self._reported[index]:
+            if self._files and not self._reported[index]:
                 _log.warning("the files hold no reading of the sensor %s", names[0])
         return self
 
@@ -78,8 +80,12 @@ class Record:
 
     def readings(self, instrument: Instrument) -> Iterator[Readings]:
         """In time order, repeats included. Every chunk has the same units."""
-        units = list(self._units[instrument.name]) if instrument.keyed else [""]
+        units = self.units(instrument)
         return (Readings(rows, units) for rows in self._spools[instrument.name].sorted())
+
+    def units(self, instrument: Instrument) -> list[str]:
+        """Those that the files name."""
+        return list(self._units[instrument.name]) if instrument.keyed else [""]
 
     def count(self, instrument: Instrument) -> int:
         """How many readings `readings` gives."""
@@ -114,7 +120,7 @@ class Record:
         rules = []
         for index in sensors:
             rule = Rule(*self._sensors[index], index)
-            rule.names = self._names[index]
+            rule.names, rule.serials = self._names[index], self._serials
             rule.units = self._units[rule.instrument.name] if rule.instrument.keyed else None
             rules.append(rule)
         return Rules(rules, chain(*self._names) if len(sensors) == 1 else ())
@@ -125,7 +131,7 @@ class Record:
         owner = owners.pop() if len(owners) == 1 else ""
         read, missing, cause = self.read, self.missing, ""
         try:
-            for chunk in self._chunks(path, rules, progress):
+            for chunk in read_chunks(path, rules, progress):
                 start = self._originals.add(str(path), chunk.lines, chunk.text)
                 self._keep(chunk, start)
                 for index, reason, message in chunk.decoded.rejected:
@@ -138,23 +144,6 @@ class Record:
             if not cause and self.missing > missing:
                 cause = "every value is missing, or left out by `where`"
             raise StreamfuseError(f"{path} has no usable reading: {cause or 'it has no rows'}")
-
-    def _chunks(
-        self, path: Path, rules: Rules, progress: Callable[[int], object]
-    ) -> Iterator[Chunk]:
-        content = pieces(path, progress)
-        head = next(content, b"")
-        if head.startswith(b"PAR1"):  # read from its end, so it must be a plain file
-            copy = Path(self._folder.name) / "parquet"
-            with copy.open("wb") as file:
-                file.writelines(chain([head], content))
-            return read_parquet(copy, rules)
-        names = [str(name) for name in rules.fields]
-        names += [wanted for rule in rules.rules for wanted in rule.where.values()]
-        text = as_text(head, content, names)
-        head = next(text)
-        text = chain([head], text)
-        return read_documents(head, text, rules) or read_table(whole_lines(text), rules)
 
     def _keep(self, chunk: Chunk, start: int) -> None:
         rows = chunk.decoded.readings()

@@ -71,10 +71,12 @@ def lacking(rules: Rules, names: Sequence[str]) -> StreamfuseError:
     rule = rules.rules[0]
     found = match_names(rule.time, names)
     absent = [name for name in rule.time if name not in found]
-    what = f"{absent[0]!r} (`fields.time`)" if absent else f"{rule.fields.value!r} (`fields.value`)"
+    name, setting = (absent[0], "time") if absent else (rule.fields.value, "value")
+    has = f"It has {', '.join(map(repr, names[:30]))[:500]}"
+    if rule.words:  # a service log's columns cannot be configured
+        return StreamfuseError(f"it has no column {name!r}. {has}")
     return StreamfuseError(
-        f"it has no column {what}. It has {', '.join(map(repr, names[:30]))[:500]}: "
-        "give a name, or a column's number"
+        f"it has no column {name!r} (`fields.{setting}`). {has}: give a name, or a column's number"
     )
 
 
@@ -113,14 +115,16 @@ def survey(
         names = {label(row.get(rule.fields.sensor)) for row in sample}
         if len(names) > 1 or any(rules.naming(name) is not None for name in names):
             rule.checks_name = not rule.source.where
-        if rule.units is not None and rule.fields.unit not in present:
+        if rule.units is not None and rule.fields.unit not in present and not rule.words:
             raise StreamfuseError(
                 f"{rule.instrument.name} is keyed, but there is no column {rule.fields.unit!r} "
                 "to name each reading's unit: see `fields.unit`"
             )
         # A field that keeps its default name may well be absent.
         asked = {name for column, name in rule.optional.items() if name != column}
-        for name in {*asked, rule.fields.quality} - present - {None}:
+        if rule.is_reference:  # which is not corrected for anything
+            asked -= {*rule.instrument.covariates}
+        for name in {*asked, rule.fields.quality, rule.fields.serial} - present - {None}:
             _log.warning(
                 "sensor %s: its file has no column %r, so it goes without", rule.name, name
             )

@@ -35,7 +35,16 @@ class ResultWriter:
         format: Literal["csv", "parquet"] = "csv",
     ) -> None:
         self._folder, self._format = Path(folder), format
-        self._sensors = list({s.name: None for each in instruments for s in each.sensors})
+        sensors = [(s.name, each.covariates) for each in instruments for s in each.sensors]
+        # By field of the curve that is a mapping: its columns, and the keys that lead to each.
+        self._spread: dict[str, dict[str, tuple[str, ...]]] = {
+            field: {f"{field}.{name}": (name,) for name, _ in sensors}
+            for field, cell in result_columns("curve").items()
+            if cell is dict
+        }
+        self._spread["coefficient"] = {
+            f"coefficient.{name}.{each}": (name, each) for name, own in sensors for each in own
+        }
 
     def __enter__(self) -> Self:
         self._folder.mkdir(parents=True, exist_ok=True)
@@ -67,17 +76,26 @@ class ResultWriter:
         columns = []
         for name, cell in result_columns(kind).items():
             if cell is dict:
-                columns += [(f"{name}.{sensor}", pa.float64()) for sensor in self._sensors]
+                columns += [(column, pa.float64()) for column in self._spread[name]]
             else:
                 columns.append((name, _TYPES[cell]))
         return pa.schema(columns)
 
     def _knots(self, refit: Refit) -> Table:
-        gains = {f"gain.{name}": refit.gain.get(name, np.nan) for name in self._sensors}
-        noises = {f"noise.{name}": refit.noise.get(name, np.nan) for name in self._sensors}
-        # With no curve, one row still carries the gains and the noise.
+        cells = {
+            column: _entry(getattr(refit, field), keys)
+            for field, columns in self._spread.items()
+            for column, keys in columns.items()
+        }
+        # With no curve, one row still carries what is known of the sensors.
         blank = () if len(refit.exposure) else ("exposure", "sensitivity", "std")
-        return vars(refit) | dict.fromkeys(blank, np.array([np.nan])) | gains | noises
+        return vars(refit) | dict.fromkeys(blank, np.array([np.nan])) | cells
+
+
+def _entry(mapping: dict[str, Any], keys: tuple[str, ...]) -> float:
+    for key in keys[:-1]:
+        mapping = mapping.get(key, {})
+    return float(mapping.get(keys[-1], np.nan))
 
 
 class _File:
@@ -136,12 +154,13 @@ def _texts(column: pa.Array) -> pa.Array:
         return pa.array(list(map(_cell, column.to_pylist())), pa.string())
     if column.type != _TIME:
         return column.cast(pa.string()).fill_null("")
-    time = column.cast(pa.int64()).to_numpy()
+    time = column.cast(pa.int64()).fill_null(0).to_numpy()
     text = pa.array(time // 10**6, pa.timestamp("s")).cast(pa.string())
     if (fraction := time % 10**6).any():
         text = pc.if_else(fraction != 0, pa.array(time, pa.timestamp("us")).cast(pa.string()), text)
     text = pc.binary_replace_slice(text, 10, 11, "T")
-    return pc.binary_join_element_wise(text, "Z", "")
+    text = pc.binary_join_element_wise(text, "Z", "")
+    return pc.if_else(column.is_null(), "", text) if column.null_count else text
 
 
 def _cell(text: str) -> str:

@@ -18,7 +18,6 @@ from streamfuse.config.source import Field
 from streamfuse.formats.limits import Unusable
 from streamfuse.formats.numbers import label
 from streamfuse.formats.rules import (
-    NEVER_NEGATIVE,
     DecodedBatch,
     Rule,
     Rules,
@@ -27,7 +26,16 @@ from streamfuse.formats.rules import (
 )
 from streamfuse.formats.time_columns import DECIMAL, UNREAD, cast_matching, read_times
 from streamfuse.formats.times import Clock
-from streamfuse.readings import LARGEST_VALUE, Floats, Ints, Mask, Rows, new_readings
+from streamfuse.readings import (
+    COVARIATES,
+    LARGEST_SINGLE,
+    LARGEST_VALUE,
+    Floats,
+    Ints,
+    Mask,
+    Rows,
+    new_readings,
+)
 
 Columns = Mapping[Field, pa.Array]
 
@@ -64,9 +72,12 @@ def read_columns(rules: Rules, columns: Columns, positions: Ints, decoded: Decod
         amiss = (time == UNREAD) | (np.abs(value) > LARGEST_VALUE)
         for column, source in rule.optional.items():
             if source in columns:
-                rows[column] = number = numbers(rule, source)[at]
-                least = 0 if column in NEVER_NEGATIVE else -LARGEST_VALUE
-                amiss |= (number < least) | (number > LARGEST_VALUE)
+                number = numbers(rule, source)[at]
+                if column in COVARIATES:
+                    number[np.abs(number) > LARGEST_SINGLE] = math.nan
+                else:
+                    amiss |= (number < 0) | (number > LARGEST_VALUE)
+                rows[column] = number
         _add_labels(rule, columns, at, rows)
         odd[at[amiss | (rows["unit"] < 0)]] = True
         found.append((at, rows))
@@ -112,6 +123,8 @@ def _add_labels(rule: Rule, columns: Columns, at: Ints, rows: Rows) -> None:
     if fields.quality and fields.quality in columns:
         quality = columns[fields.quality].take(at)
         rows["bad"] = _each(quality, lambda raw: label(raw) not in rule.good, True)
+    if fields.serial and fields.serial in columns:
+        rows["serial"] = _each(columns[fields.serial].take(at), rule.serial, 0)
     if units is not None:
         names = columns[fields.unit].take(at) if fields.unit in columns else pa.nulls(len(at))
         rows["unit"] = _each(names, lambda raw: unit_index(units, unit_name(raw)), -1)
@@ -119,6 +132,8 @@ def _add_labels(rule: Rule, columns: Columns, at: Ints, rows: Rows) -> None:
 
 def _numbers(rule: Rule, column: pa.Array) -> Floats:
     """NaN where a number is missing, and infinity where it is unusable."""
+    if rule.words:
+        return _each(column, rule.number, math.inf)
     if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
         numbers: Floats = column.to_numpy(zero_copy_only=False).astype(float)
     elif column.type != pa.string() or rule.fill_texts:

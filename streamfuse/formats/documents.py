@@ -81,7 +81,7 @@ def find_rows(document: Any, rules: Rules) -> Iterator[Row | Unusable]:
                     yield inner if isinstance(inner, Unusable) else {**found, **inner}
                 return
     if list in map(type, found.values()):
-        yield from _spread(found)
+        yield from _spread(found, rules)
     else:
         yield found
 
@@ -125,8 +125,11 @@ def _find(node: Any, path: str) -> Any:
     return items if any(item is not _ABSENT for item in items) else _ABSENT
 
 
-def _spread(found: dict[Field, Any]) -> Iterator[Row]:
+def _spread(found: dict[Field, Any], rules: Rules) -> Iterator[Row]:
     arrays = {name: each for name, each in found.items() if isinstance(each, list)}
+    if harmless := arrays.keys() & rules.harmless_fields:
+        lengths = {len(each) for name, each in arrays.items() if name not in harmless}
+        arrays = {name: each for name, each in arrays.items() if len(each) in lengths}
     if not arrays:
         yield found
         return
@@ -136,7 +139,7 @@ def _spread(found: dict[Field, Any]) -> Iterator[Row]:
     found = _shared(found)
     for items in zip(*arrays.values(), strict=True):
         row = found | dict(zip(arrays, items, strict=True))
-        yield from _spread({name: each for name, each in row.items() if each is not _ABSENT})
+        yield from _spread({k: each for k, each in row.items() if each is not _ABSENT}, rules)
 
 
 def _shared(found: dict[Field, Any]) -> dict[Field, Any]:

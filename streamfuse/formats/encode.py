@@ -22,6 +22,10 @@ _RUN = 500  # rows encoded at once, so that their text stays in the processor's 
 _CONTROL = re.compile(rb"[\x00-\x08\x0b\x0c\x0e-\x1f]")
 _ENCODER = msgspec.json.Encoder(enc_hook=lambda array: array.tolist())  # numpy's scalars too
 _FIELDS = {kind: list(result_columns(kind)) for kind in RESULT_KINDS}
+_TIMES = {
+    kind: [name for name, cell in result_columns(kind).items() if cell is datetime]
+    for kind in RESULT_KINDS
+}
 _STRUCTS = {kind: msgspec.defstruct(kind, fields, gc=False) for kind, fields in _FIELDS.items()}
 
 
@@ -85,7 +89,8 @@ def _key(result: Corrected | Fused | Refit | Event | Rejection) -> bytes:
 
 def _message(kind: str, result: Refit | Event) -> bytes:
     fields = {name: getattr(result, name) for name in _FIELDS[kind]}
-    return _ENCODER.encode(fields | {"time": iso(result.time)})
+    times = {name: iso(fields[name]) for name in _TIMES[kind] if fields[name] is not None}
+    return _ENCODER.encode(fields | times)
 
 
 def _rows(kind: str, table: dict[str, Any], run: slice) -> list[bytes]:

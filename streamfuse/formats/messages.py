@@ -1,14 +1,16 @@
-"""Describes the default input message and the five kinds of result, field by field in order.
+"""Describes the default input messages and the five kinds of result, field by field in order.
 
 Messages, result files and the tables of the Python API all take their columns from here.
 """
 
 from datetime import datetime
+from types import UnionType
 from typing import Any, Literal, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict
 
 from streamfuse.kinds import RESULT_KINDS
+from streamfuse.readings import Action
 from streamfuse.results import EventKind, Reason
 
 
@@ -25,6 +27,21 @@ class ReadingMessage(BaseModel):
     """The sensor's exposure so far."""
     sensor: str | None = None
     """Needed where sensors share a topic."""
+
+
+class NoteMessage(BaseModel):
+    """An entry of the service log. In a fleet, the message's key is the unit."""
+
+    model_config = ConfigDict(use_attribute_docstrings=True)
+
+    time: str | float | None = None
+    """When it was done: ISO 8601 or a Unix time. Without this field, the Kafka timestamp serves."""
+    sensor: str
+    action: Action
+    unit: str | None = None
+    """Serves in a fleet if the message has no key."""
+    instrument: str | None = None
+    """Needed where instruments share the topic and the sensor's name."""
 
 
 class _Result(BaseModel):
@@ -47,6 +64,8 @@ class CorrectedMessage(_Result):
     """Whether it was kept out of the models."""
     curve: int
     """The version of the curve used; 0 is the flat curve."""
+    std: float
+    """The standard error of `value`, from the noise and the correction together."""
 
 
 class FusedMessage(_Result):
@@ -82,6 +101,19 @@ class CurveMessage(_Result):
     """By sensor."""
     noise: dict[str, float | None]
     """By sensor, the standard deviation of one raw reading."""
+    offset: dict[str, float | None]
+    """By sensor that has one, what it reads when the signal is 0."""
+    coefficient: dict[str, dict[str, float | None]]
+    """By sensor and covariate, the change of the log gain for each unit of the covariate."""
+    loss: dict[str, float | None]
+    """By wearing sensor, the share of its sensitivity that it has lost."""
+    forecast_time: datetime
+    forecast_loss: dict[str, float | None]
+    """By wearing sensor, its loss at `forecast_time` if it is used as of late."""
+    forecast_std: dict[str, float | None]
+    """The standard error of `forecast_loss`."""
+    next_check: datetime | None
+    """When the correction's error will pass `tolerance`. Null if none is set, or not in sight."""
 
 
 class EventMessage(_Result):
@@ -112,6 +144,7 @@ class RejectedMessage(_Result):
 _RESULTS = (CorrectedMessage, FusedMessage, CurveMessage, EventMessage, RejectedMessage)
 MODELS: dict[str, type[BaseModel]] = {
     "reading": ReadingMessage,
+    "note": NoteMessage,
     **dict(zip(RESULT_KINDS, _RESULTS, strict=True)),
 }
 
@@ -119,14 +152,14 @@ MODELS: dict[str, type[BaseModel]] = {
 def result_columns(kind: str) -> dict[str, type]:
     """A result's fields in order, each with the type of one cell of a table.
 
-    A list gives a row for each item. A field of the type `dict` has a number for each sensor.
+    A list gives a row for each item. A field of the type `dict` has an entry for each sensor.
     """
     return {name: _cell(field.annotation) for name, field in MODELS[kind].model_fields.items()}
 
 
 def _cell(annotation: Any) -> type:
     origin = get_origin(annotation)
-    if origin is list:
+    if origin in (list, UnionType):
         return _cell(get_args(annotation)[0])
     cell: type = str if origin is Literal else origin or annotation
     return cell

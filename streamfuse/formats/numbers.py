@@ -2,6 +2,7 @@
 
 import math
 import re
+import zlib
 from decimal import Decimal
 
 from streamfuse.charsets import fold
@@ -66,3 +67,10 @@ def label(raw: object) -> str:
     text = fold(raw if isinstance(raw, str) else str(raw))
     whole, point, fraction = text.partition(".")
     return whole if point and whole.lstrip("-").isdigit() and not fraction.strip("0") else text
+
+
+def serial_hash(raw: object) -> int:
+    """A serial number, text or not, as readings carry it: 0 if there is none."""
+    if isinstance(raw, dict | list) or (text := label(raw)) in BLANKS:
+        return 0
+    return zlib.crc32(text.encode(errors="surrogatepass")) or 1

@@ -16,16 +16,14 @@ from streamfuse.charsets import fold
 from streamfuse.config.instrument import Instrument, Sensor
 from streamfuse.config.source import Field
 from streamfuse.formats.limits import LATEST, LONGEST_UNIT, Unusable, quote
-from streamfuse.formats.numbers import label, parse_number
+from streamfuse.formats.numbers import label, parse_number, serial_hash
 from streamfuse.formats.times import Clock
-from streamfuse.readings import LARGEST_VALUE, OPTIONAL_NUMBERS, READING, Rows, new_readings
+from streamfuse.readings import COVARIATES, LARGEST_SINGLE, LARGEST_VALUE, Rows, new_readings
 from streamfuse.results import Reason
 
 Row = Mapping[Field, Any]
-NEVER_NEGATIVE = frozenset({"exposure"})  # of the OPTIONAL_NUMBERS
 _MOST_SELECTIONS = 1_000  # that are remembered, so that ever new labels cannot fill the memory
 _LONGEST_LABEL = 100  # characters of a label in a selection that is remembered, likewise
-_LARGEST_SINGLE = 3e38  # that single precision holds
 
 
 @dataclass
@@ -46,8 +44,10 @@ class DecodedBatch:
         """All the readings, by position."""
         if len(self.tables) == 1 and not self.singles:
             return self.tables[0]
-        names = READING.names or ()
-        columns = {name: [each.get(name, math.nan) for each in self.singles] for name in names}
+        absent = dict.fromkeys(set().union(*self.singles), math.nan) | {"serial": 0}
+        columns = {
+            name: [each.get(name, no) for each in self.singles] for name, no in absent.items()
+        }
         singles = new_readings(len(self.singles), **columns)
         if not self.tables:
             return singles
@@ -62,6 +62,8 @@ def _first_sensor(rows: Rows) -> list[int]:
 class Rule:
     """One sensor's settings, in the form in which they are applied."""
 
+    words: Sequence[str] = ()  # the values that a service log has in place of numbers
+
     def __init__(self, instrument: Instrument, sensor: Sensor, index: int) -> None:
         """`index` is what its readings carry as their sensor."""
         self.source = source = sensor.inheriting(instrument)
@@ -69,9 +71,9 @@ class Rule:
         self.fields = fields = source.fields
         self.time = fields.time if isinstance(fields.time, list) else [fields.time]
         # By column of READING, its field. The row-wise and column-wise readers both follow this.
-        self.optional: dict[str, Field] = {
-            column: name for column in OPTIONAL_NUMBERS if (name := getattr(fields, column))
-        }
+        self.optional: dict[str, Field] = {"exposure": fields.exposure}
+        self.optional |= zip(COVARIATES, instrument.covariates, strict=False)
+        self.is_reference = sensor.role == "reference"
         self.clock = Clock(
             source.time_format, source.zone, "ns" if source.format == "influx" else None
         )
@@ -82,12 +84,11 @@ class Rule:
         self.fill_texts = frozenset(label(fill) for fill in source.missing if type(fill) is str)
         self.fills = {fill for fill in source.missing if isinstance(fill, float)}
         # Binary formats often hold values, and so the fill value, in single precision.
-        self.fills |= {
-            float(np.float32(fill)) for fill in self.fills if abs(fill) < _LARGEST_SINGLE
-        }
+        self.fills |= {float(np.float32(fill)) for fill in self.fills if abs(fill) < LARGEST_SINGLE}
         self.needs_name = False  # whether a row must name it, since its value field is shared
         self.checks_name = fields.sensor != "sensor" and not self.where  # if a row has one
         self.units: dict[str, int] | None = None  # given where rows name their unit
+        self.serials: dict[int, str] | None = None  # given to collect them, by their hashes
 
     def value_field(self, row: Row, named: bool) -> Field | None:
         """Where its value is, given whether the row's sensor field names it."""
@@ -116,14 +117,25 @@ class Rule:
         return " ".join(str(part).strip() for part in parts if part is not None)
 
     def optional_number(self, column: str, raw: object) -> float:
-        """One of the OPTIONAL_NUMBERS; NaN if it is missing."""
+        """The exposure or a covariate; NaN if it is missing, as an unusable covariate is."""
         try:
             number = self.number(raw)
         except Unusable as error:
+            if column in COVARIATES:
+                return math.nan
             raise Unusable("bad_value", f"the {column} {error}") from None
-        if number < 0 and column in NEVER_NEGATIVE:
+        if column in COVARIATES:
+            return number if abs(number) <= LARGEST_SINGLE else math.nan
+        if number < 0:
             raise Unusable("bad_value", f"the {column} {quote(raw)} is negative")
         return number
+
+    def serial(self, raw: object) -> int:
+        """The hash of a serial number, or 0."""
+        hashed = serial_hash(raw)
+        if hashed and self.serials is not None:
+            self.serials.setdefault(hashed, str(raw).strip())
+        return hashed
 
 
 def unit_index(units: dict[str, int], name: str) -> int:
@@ -168,6 +180,11 @@ class Rules:
         self.number_fields = self.value_fields | {n for r in rules for n in r.optional.values()}
         self.fields = self.number_fields | self.time_fields | self.choosing_fields
         self.fields |= {rule.fields.quality for rule in rules if rule.fields.quality}
+        serials = {rule.fields.serial for rule in rules if rule.fields.serial}
+        # Fields that never cost a reading, whatever they hold.
+        self.harmless_fields = serials | {n for r in rules for n in r.instrument.covariates}
+        self.harmless_fields -= self.value_fields | self.time_fields | self.choosing_fields
+        self.fields |= serials
         self.fields |= {rule.fields.unit for rule in rules if rule.units is not None}
         if len({rule.instrument.name for rule in rules}) > 1:
             self.fields.add("instrument")
@@ -258,6 +275,8 @@ class Rules:
                 for column, source in rule.optional.items():
                     if (raw := row.get(source)) is not None:
                         reading[column] = rule.optional_number(column, raw)
+                if fields.serial:
+                    reading["serial"] = rule.serial(row.get(fields.serial))
                 if rule.units is not None:
                     reading["unit"] = unit_index(rule.units, unit_name(row.get(fields.unit)))
                 decoded.singles.append(reading)
@@ -278,5 +297,6 @@ def _time(rule: Rule, row: Row, position: int, stamp: Any) -> int:
         # A time field that was configured and is absent is a mistake, not a wish for Kafka's.
         milliseconds = stamp(position) if stamp and rule.time == ["time"] else None
         if milliseconds is None or not 0 <= milliseconds <= LATEST // 1000:
-            raise Unusable("bad_time", f"it has no field {absent}: see `fields.time`") from None
+            hint = "" if rule.words else ": see `fields.time`"
+            raise Unusable("bad_time", f"it has no field {absent}{hint}") from None
         return int(milliseconds) * 1000

@@ -1,24 +1,51 @@
 """Turns a posterior into an estimate for every window, those inside gaps too."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from streamfuse.fusion.lattice import Lattice, Posterior
-from streamfuse.readings import Floats, Ints
+from streamfuse.fusion.minibatch import Minibatch
+from streamfuse.fusion.schedule import NIGHT, UNFAMILIAR
+from streamfuse.readings import Floats, Ints, Rows
+
+_SLIGHT = 0.05  # of the signal's variance: removing so little error is not worth lowering peaks
+_FAR = 2  # standard deviations, past which an estimate is drawn to the mean less and less
+
+
+class Climate(NamedTuple):
+    """The signal's distribution as the references have shown it, and the others' usual wander."""
+
+    mean: float
+    variance: float
+    wander: float
+
+    def kept(self, means: Floats, wander: Floats, correction_std: Floats) -> Floats:
+        """The share of each estimate's distance from the mean that is real: equation (9.10).
+
+        This is the regression of a reference on sensors whose error rivals the signal's variation.
+        """
+        variance = np.maximum(self.variance, ((means - self.mean) / _FAR) ** 2) + 1e-300
+        error = np.minimum(wander, self.wander) + np.square(correction_std)
+        return variance / (variance + np.maximum(error - _SLIGHT * variance, 0))
 
 
 @dataclass(frozen=True)
 class SmoothingTask:
-    """A lattice to smooth, and which of its windows are wanted."""
+    """Observations to smooth, and those among them that are wanted."""
 
-    lattice: Lattice
-    windows: Ints  # these four cover the lattice's first points: those that are wanted
+    data: Lattice | Minibatch  # a lattice begins with the wanted ones
+    windows: Ints
     counts: Ints
-    relative_std: Floats
+    correction_std: Floats
+    wander: Floats
     sampling_variance: Floats
-    carried: bool  # the first point only carries the past: its own window is not wanted
+    gaps: Ints  # the kind of the gap after each but the last
+    carried: bool  # the first only carries the past: its own window is not wanted
+    climate: Climate | None = None
+    memories: Sequence[float] = ()  # the share of each of MEMORIES in the wander
 
 
 class Estimates(NamedTuple):
@@ -26,9 +53,10 @@ class Estimates(NamedTuple):
 
     windows: Ints
     means: Floats
-    variances: Floats  # without the correction's share
+    variances: Floats  # without the shares of the wander and the correction
     regression: Floats  # covariance with the window before, over that window's variance
-    relative_std: Floats  # the correction's standard error, relative to the mean
+    wander: Floats
+    correction_std: Floats
     counts: Ints
 
     def after(self, count: int) -> "Estimates":
@@ -40,51 +68,95 @@ class Estimates(NamedTuple):
         """One after the other."""
         if len(parts) == 1:
             return parts[0]
-        return Estimates(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+        return Estimates._make(np.concatenate(column) for column in zip(*parts, strict=True))
 
 
-def estimate(task: SmoothingTask, posterior: Posterior, max_gap: int) -> Estimates:
-    """The wanted windows, and those in gaps of up to `max_gap` windows between them."""
-    count, lattice = len(task.windows), task.lattice
-    means, variances, links = (column[:count] for column in posterior)
-    windows, counts, relative_std, sampling_variance = (
-        task.windows,
-        task.counts,
-        task.relative_std,
-        task.sampling_variance,
-    )
-    links = links[: count - 1]
-    if windows[-1] - windows[0] >= count:
-        spans = np.diff(windows)
-        filled = np.where(spans > max_gap + 1, 1, spans)
-        # Each window lies between the points `left` and `left + 1`, or on the latter.
-        left = np.repeat(np.arange(count - 1), filled)
-        short = np.repeat(np.cumsum(filled), filled) - np.arange(len(left)) - 1
-        share, on = 1 - short / spans[left], short == 0
-        between = _Between(posterior, left, lattice.steps[left])
-        means = np.concatenate((means[:1], between.mean(share)))
-        variances = np.concatenate((variances[:1], between.covariance(share, share)))
-        links = between.covariance(np.maximum(share - 1 / filled[left], 0), share)
-        windows = np.concatenate((windows[:1], windows[left + 1] - short))
-        relative_std = np.interp(windows - windows[0], task.windows - windows[0], relative_std)
-        counts = np.concatenate((counts[:1], counts[left + 1] * on))
-        sampling_variance = np.concatenate(
-            (sampling_variance[:1], sampling_variance[left + 1] * on)
+def estimate(task: SmoothingTask, posterior: Posterior | None, max_gap: int) -> Estimates:
+    """The wanted windows, and those in gaps of up to `max_gap` windows between them.
+
+    `posterior` is that of the task's lattice. A minibatch is smoothed here.
+    """
+    windows, counts, added = task.windows, task.counts, task.sampling_variance
+    wander, correction_std, places = task.wander, task.correction_std, None
+    if windows[-1] - windows[0] >= len(windows):
+        places = _Places.of(task, max_gap)
+        windows = np.concatenate((windows[:1], windows[places.left + 1] - places.short))
+        counts, added = (places.spread(column) for column in (counts, added))
+        wander, correction_std = (
+            np.interp(windows - windows[0], task.windows - windows[0], column)
+            for column in (wander, correction_std)
         )
-    variances = np.maximum(variances, 1e-30) + sampling_variance / lattice.scale**2
-    regression = np.concatenate(([0], links / variances[:-1]))
-    means, variances = lattice.mean + lattice.scale * means, lattice.scale**2 * variances
-    return Estimates(windows, means, variances, regression, relative_std, counts).after(
-        task.carried
+    if isinstance(task.data, Minibatch):
+        means, variances, covariances = task.data.predict(windows)
+    else:
+        assert posterior is not None
+        means, variances, covariances = _on_lattice(task.data, posterior, len(windows), places)
+    if places:  # at a time of day that has had no readings, the signal may be anything
+        unfamiliar = np.append(False, (task.gaps[places.left] == UNFAMILIAR) & (places.short > 0))
+        added = added + unfamiliar * (np.square(means).max() + variances.max())
+    if task.climate:
+        kept = task.climate.kept(means, wander, correction_std)
+        means = task.climate.mean + kept * (means - task.climate.mean)
+        wander, correction_std = kept * wander, kept**0.5 * correction_std
+    variances = variances + added
+    regression = np.concatenate(([0], covariances / variances[:-1]))
+    found = Estimates(
+        windows=windows,
+        means=means,
+        variances=variances,
+        regression=regression,
+        wander=wander,
+        correction_std=correction_std,
+        counts=counts,
+    )
+    return found.after(task.carried)
+
+
+class _Places(NamedTuple):
+    """Each window but the first lies after the point `left`, and up to the next."""
+
+    left: Ints
+    short: Ints  # windows before the right point
+    share: Floats  # of the way from the left point
+    previous: Floats  # the share of the window before
+
+    @classmethod
+    def of(cls, task: SmoothingTask, max_gap: int) -> "_Places":
+        spans = np.diff(task.windows)
+        filled = np.where((spans > max_gap + 1) | (task.gaps == NIGHT), 1, spans)
+        left = np.repeat(np.arange(len(spans)), filled)
+        short = np.repeat(np.cumsum(filled), filled) - np.arange(len(left)) - 1
+        share = 1 - short / spans[left]
+        return cls(left, short, share, np.maximum(share - 1 / filled[left], 0))
+
+    def spread(self, column: Rows) -> Rows:
+        """The points' own values, and 0 in the gaps."""
+        return np.concatenate((column[:1], column[self.left + 1] * (self.short == 0)))
+
+
+def _on_lattice(
+    lattice: Lattice, posterior: Posterior, count: int, places: _Places | None
+) -> Posterior:
+    """The posterior of the signal itself, in `count` windows."""
+    means, variances = posterior.means[:count], posterior.variances[:count]
+    covariances = posterior.covariances[: count - 1]
+    if places:
+        between = _Between(posterior, places.left, lattice.distances[places.left])
+        means = np.concatenate((means[:1], between.mean(places.share)))
+        variances = np.concatenate((variances[:1], between.covariance(places.share, places.share)))
+        covariances = between.covariance(places.previous, places.share)
+    variances = lattice.scale**2 * np.maximum(variances, 1e-30)
+    return Posterior(
+        lattice.mean + lattice.scale * means, variances, lattice.scale**2 * covariances
     )
 
 
 class _Between:
     """The posterior between neighbouring points: their weighted mean, plus an Ornstein-Uhlenbeck
-    bridge, equation (8.6). Places are shares of the way from the left point to the right."""
+    bridge, equation (9.7). Places are shares of the way from the left point to the right."""
 
-    def __init__(self, posterior: Posterior, left: Ints, steps: Floats) -> None:
-        self._posterior, self._left, self._steps = posterior, left, steps
+    def __init__(self, posterior: Posterior, left: Ints, distances: Floats) -> None:
+        self._posterior, self._left, self._distances = posterior, left, distances
 
     def mean(self, share: Floats) -> Floats:
         first, second = self._weights(share)
@@ -96,19 +168,19 @@ class _Between:
         _, variances, covariances = self._posterior
         bridge = self._fresh(earlier) * self._fresh(1 - later) / self._fresh(1.0)
         return np.asarray(
-            bridge * np.exp((earlier - later) * self._steps)
+            bridge * np.exp((earlier - later) * self._distances)
             + a1 * a2 * variances[self._left]
             + b1 * b2 * variances[self._left + 1]
             + (a1 * b2 + b1 * a2) * covariances[self._left]
         )
 
     def _fresh(self, share: Floats | float) -> Floats:
-        """The variance that the process gains over a share of the step."""
-        return -np.expm1(-2 * share * self._steps)
+        """The variance that the process gains over a share of the distance."""
+        return -np.expm1(-2 * share * self._distances)
 
     def _weights(self, share: Floats) -> tuple[Floats, Floats]:
         whole = self._fresh(1.0)
         return (
-            np.exp(-share * self._steps) * self._fresh(1 - share) / whole,
-            np.exp((share - 1) * self._steps) * self._fresh(share) / whole,
+            np.exp(-share * self._distances) * self._fresh(1 - share) / whole,
+            np.exp((share - 1) * self._distances) * self._fresh(share) / whole,
         )

@@ -1,7 +1,7 @@
 """Sets a sensor aside while it grossly contradicts the others, as a dead or garbled one does.
 
 No average of such readings means anything. The one to go is the one that is farthest, as a factor,
-from where they all last agreed. It is used again as soon as it agrees.
+from where they all last agreed, and never a reference. It is used again as soon as it agrees.
 """
 
 import math
@@ -14,6 +14,8 @@ from streamfuse.readings import Ints
 
 GROSS = math.log(1.5)  # a factor that no wear opens up between two comparisons
 _CLEAR = 8.0  # standard errors that a level or a difference must reach, however noisy the sensor
+_RETURN = 2.0  # standard errors that the level must reach for agreement on it to count
+_RANGE = 2.0  # standard deviations of the readings in a window, within which they all lie
 _NEAR = 0.15  # of the combined mean: sensors this close to it are within GROSS of each other
 
 
@@ -24,13 +26,14 @@ class FaultDetector(msgspec.Struct):
     agreed: float = 0.0  # the signal when sensors last agreed on it; 0 until they have
 
     def check(
-        self, sensor_means: SensorMeans, observations: Observations
+        self, sensor_means: SensorMeans, observations: Observations, least: float
     ) -> tuple[Ints, list[tuple[int, int]]]:
-        """The rows to use, and the window and sensor of each new fault."""
+        """The rows to use, and the window and sensor of each new fault.
+
+        A difference below `least` is none: where the zero is uncertain, so is a ratio near it.
+        """
         centres, windows = observations.means[observations.owners], sensor_means.rows["window"]
-        errors = np.sqrt(
-            1 / observations.weights + np.square(sensor_means.relative_std * sensor_means.means)
-        )
+        errors = np.hypot(observations.errors, sensor_means.correction_std)
         if (
             not self.aside
             and (np.abs(sensor_means.means - centres) <= _NEAR * np.abs(centres)).all()
@@ -41,20 +44,32 @@ class FaultDetector(msgspec.Struct):
             return np.arange(len(windows)), []
 
         sensors, means = sensor_means.rows["sensor"].tolist(), sensor_means.means.tolist()
+        # A sensor that reads seldom may catch the signal anywhere in the range that another shows.
+        summaries = sensor_means.rows
+        ranges = _RANGE * np.sqrt(
+            summaries["scatter"] / summaries["count"] * sensor_means.amplification
+        )
+        relative = sensor_means.correction_std / np.maximum(np.abs(sensor_means.means), 1e-200)
         by_window: dict[int, list[int]] = {}
         for row, window in enumerate(windows.tolist()):
             by_window.setdefault(window, []).append(row)
         used, faults = [], []
         for window, rows in by_window.items():
             trusted = [row for row in rows if sensors[row] not in self.aside]
-            standard = min(trusted, key=lambda row: _apart(means[row], self.agreed), default=None)
+            references = [row for row in rows if sensor_means.reference[row]]
+            standard = min(
+                references or trusted, key=lambda row: _apart(means[row], self.agreed), default=None
+            )
             level = self.agreed if standard is None else means[standard]
+            fullest = max(rows, key=summaries["count"].__getitem__)
             for row in rows:
-                error = (
-                    errors[row] if standard is None else math.hypot(errors[row], errors[standard])
-                )
-                near = row == standard or _apart(means[row], level) < GROSS
-                if near and abs(level) > _CLEAR * error:
+                both = [row] if standard is None else [row, standard]
+                # A correction is a factor, so it can explain only so many times the smaller value.
+                smaller = min(abs(means[row]), abs(level))
+                error = math.hypot(*observations.errors[both], *(smaller * relative[both]))
+                near = row == standard or row in references or _apart(means[row], level) < GROSS
+                near = near or abs(means[row] - level) < max(least, ranges[fullest])
+                if near and max(abs(level), least) > _RETURN * error:
                     self.aside = [sensor for sensor in self.aside if sensor != sensors[row]]
                     self.agreed = self.agreed if standard in (row, None) else level
                 elif not near and row in trusted and abs(means[row] - level) > _CLEAR * error:

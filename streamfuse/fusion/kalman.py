@@ -1,6 +1,6 @@
 """The exact smoother: a Kalman filter in information form, run in both directions.
 
-It finds the maximum of the ELBO, equation (8.4), directly.
+It finds the maximum of the ELBO, equation (9.5), directly.
 """
 
 from collections.abc import Sequence
@@ -19,10 +19,10 @@ def smooth(lattices: Sequence[Lattice]) -> list[Posterior]:
 def _smooth(lattice: Lattice) -> Posterior:
     information_vector = lattice.precisions * lattice.values
     information = lattice.precisions + 1
-    if not len(lattice.steps):
-        return Posterior(information_vector / information, 1 / information, lattice.steps)
-    keep = np.exp(-lattice.steps)
-    coupling = keep / np.expm1(-2 * lattice.steps)
+    if not len(lattice.distances):
+        return Posterior(information_vector / information, 1 / information, lattice.distances)
+    keep = np.exp(-lattice.distances)
+    coupling = keep / np.expm1(-2 * lattice.distances)
     information[1:] -= keep * coupling
     information[:-1] -= keep * coupling
     # The pivots of a tridiagonal precision matrix are the filter's recursion, run by LAPACK.

@@ -1,13 +1,14 @@
 """The sparse variational Gaussian process, on GPyTorch.
 
 Each lattice is one minibatch of window means, and gets one natural-gradient step of size 1. With
-a Gaussian likelihood that step lands on the optimum of the ELBO, equation (8.4).
+a Gaussian likelihood that step lands on the optimum of the ELBO, equation (9.5).
 Lattices do not depend on each
 other's posteriors, so those of a backlog or a fleet are stacked along the batch dimension.
 """
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 import torch
@@ -16,7 +17,7 @@ from streamfuse.fusion.lattice import Lattice, Posterior
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore", FutureWarning)  # its own use of torch.jit
-    import gpytorch
+    import gpytorch as gpytorch
 
 _STACK = 128  # lattices in one call: more would leave the cache, and gain nothing
 _PADDING = 8  # sizes are multiples of this, so that most lattices share a stack
@@ -24,14 +25,23 @@ _UNSEEN = 1e-30  # the precision of a point that only pads a lattice
 _FARTHEST = 40.0  # lengthscales, at which correlation is below rounding
 
 
-class _Matern(gpytorch.kernels.MaternKernel):  # type: ignore[misc]
+class Matern(gpytorch.kernels.MaternKernel):  # type: ignore[misc]
+    """With a lengthscale of 1: the points are scaled instead."""
+
+    def __init__(self, nu: float) -> None:
+        super().__init__(nu=nu)
+        self.double().requires_grad_(False)
+        self.lengthscale = torch.ones(1, dtype=torch.float64)
+
     def covar_dist(self, x1: torch.Tensor, x2: torch.Tensor, **_: object) -> torch.Tensor:
-        # The default goes through squared distances, which loses half the digits of close points.
+        """The default squares the distances, and so loses half the digits of close points."""
         return (x1 - x2.mT).abs()
 
 
-class _Model(gpytorch.models.ApproximateGP):  # type: ignore[misc]
-    def __init__(self, points: torch.Tensor) -> None:
+class Model(gpytorch.models.ApproximateGP):  # type: ignore[misc]
+    """An SVGP for each row of `points`, with an inducing point at each. Use it in `settings()`."""
+
+    def __init__(self, points: torch.Tensor, kernel: "gpytorch.kernels.Kernel") -> None:
         natural = gpytorch.variational.NaturalVariationalDistribution(
             points.shape[-2], points.shape[:1]
         )
@@ -40,15 +50,66 @@ class _Model(gpytorch.models.ApproximateGP):  # type: ignore[misc]
         )
         super().__init__(strategy)
         strategy.variational_params_initialized.fill_(1)  # at the prior, with no random nudge
-        self.kernel = _Matern(nu=0.5)
+        self.kernel, self.points = kernel, points
         self.double()
-        self.kernel.lengthscale = torch.ones(1, dtype=torch.float64)
-        self.kernel.requires_grad_(False)
 
     def forward(self, points: torch.Tensor) -> "gpytorch.distributions.MultivariateNormal":
+        """The prior."""
         return gpytorch.distributions.MultivariateNormal(
             torch.zeros(points.shape[:-1], dtype=points.dtype), self.kernel(points)
         )
+
+    def elbo(self, values: torch.Tensor, noise: torch.Tensor) -> torch.Tensor:
+        """Equation (9.5), summed over the rows."""
+        likelihood = gpytorch.likelihoods.FixedNoiseGaussianLikelihood(noise)
+        size = values.shape[-1]
+        per_point = gpytorch.mlls.VariationalELBO(likelihood, self, num_data=size)
+        total: torch.Tensor = size * per_point(self(self.points), values).sum()
+        return total
+
+    def natural_step(self, values: torch.Tensor, noise: torch.Tensor) -> None:
+        """gpytorch.optim.NGD's step. Making any torch optimiser would load the compiler, which
+        takes seconds and over 100 MB."""
+        naturals = list(self.variational_parameters())
+        gradients = torch.autograd.grad(self.elbo(values, noise), naturals)
+        with torch.no_grad():
+            for natural, gradient in zip(naturals, gradients, strict=True):
+                natural += gradient
+
+    def marginals(self, at: torch.Tensor | None = None) -> Posterior:
+        """A row of the posterior for each row of `at`, by default the inducing points."""
+        with torch.no_grad():
+            whitened = self.variational_strategy._variational_distribution()
+            loadings = root = torch.linalg.cholesky(self.kernel(self.points).to_dense())
+            if at is not None:
+                cross = self.kernel(self.points, at).to_dense()
+                loadings = torch.linalg.solve_triangular(root, cross, upper=False).mT
+            means = (loadings @ whitened.mean.unsqueeze(-1)).squeeze(-1)
+            spread = loadings @ whitened.lazy_covariance_matrix.root.to_dense()
+            variances, covariances = _band(spread)
+            if at is not None:  # what the inducing points leave open
+                pairs = torch.stack((at, at.roll(-1, -2)), -2)
+                prior, explained = self.kernel(pairs).to_dense(), _band(loadings)
+                variances += prior[..., 0, 0] - explained[0]
+                covariances += prior[..., :-1, 0, 1] - explained[1]
+        return Posterior(means.numpy(), variances.numpy(), covariances.numpy())
+
+
+def _band(root: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+    """The diagonal of `root @ root.mT`, and the one above it."""
+    return root.square().sum(-1), (root[..., 1:, :] * root[..., :-1, :]).sum(-1)
+
+
+@contextmanager
+def settings() -> Iterator[None]:
+    """Dense and exact, with no floor under the noise."""
+    with (
+        torch.enable_grad(),
+        gpytorch.settings.debug(False),
+        gpytorch.settings.lazily_evaluate_kernels(False),
+        gpytorch.settings.min_fixed_noise(double_value=0.0),
+    ):
+        yield
 
 
 def smooth(lattices: Sequence[Lattice]) -> list[Posterior]:
@@ -71,37 +132,18 @@ def _padded(size: int) -> int:
 
 def _update(lattices: list[Lattice], size: int) -> list[Posterior]:
     shape = (len(lattices), size)
-    steps, values, precisions = np.ones(shape), np.zeros(shape), np.full(shape, _UNSEEN)
+    distances, values, precisions = np.ones(shape), np.zeros(shape), np.full(shape, _UNSEEN)
     for row, lattice in enumerate(lattices):
         count = len(lattice.values)
-        steps[row, 1:count] = lattice.steps
+        distances[row, 1:count] = lattice.distances
         values[row, :count], precisions[row, :count] = lattice.values, lattice.precisions
-    steps[:, 0] = 0
-    points = torch.from_numpy(np.minimum(steps, _FARTHEST).cumsum(1)).unsqueeze(-1)
+    distances[:, 0] = 0
+    points = torch.from_numpy(np.minimum(distances, _FARTHEST).cumsum(1)).unsqueeze(-1)
 
-    with (
-        torch.enable_grad(),
-        gpytorch.settings.debug(False),
-        gpytorch.settings.lazily_evaluate_kernels(False),
-        gpytorch.settings.min_fixed_noise(double_value=0.0),
-    ):
-        model = _Model(points)
-        noise = torch.from_numpy(1 / precisions)
-        likelihood = gpytorch.likelihoods.FixedNoiseGaussianLikelihood(noise)
-        elbo = gpytorch.mlls.VariationalELBO(likelihood, model, num_data=size)
-        (-elbo(model(points), torch.from_numpy(values)).sum()).backward()
-        with torch.no_grad():
-            # This is gpytorch.optim.NGD's step. Making any torch optimiser loads the compiler,
-            # which takes seconds and over 100 MB.
-            for natural in model.variational_parameters():
-                natural -= size * natural.grad
-            # The signal is wanted at the inducing points themselves: undo the whitening there.
-            whitened = model.variational_strategy._variational_distribution()
-            root = torch.linalg.cholesky(model.kernel(points).to_dense())
-            means = (root @ whitened.mean.unsqueeze(-1)).squeeze(-1).numpy()
-            spread = (root @ whitened.lazy_covariance_matrix.root.to_dense()).numpy()
-    variances = np.square(spread).sum(-1)
-    covariances = (spread[:, 1:] * spread[:, :-1]).sum(-1)
+    with settings():
+        model = Model(points, Matern(nu=0.5))
+        model.natural_step(torch.from_numpy(values), torch.from_numpy(1 / precisions))
+        means, variances, covariances = model.marginals()
     return [
         Posterior(means[row, :count], variances[row, :count], covariances[row, : count - 1])
         for row, count in enumerate(len(lattice.values) for lattice in lattices)

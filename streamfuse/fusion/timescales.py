@@ -4,9 +4,12 @@ Its posterior follows exactly from the finest one, which is a Markov chain. So t
 with each other, and a coarse window is final as soon as its last fine window is.
 """
 
+from collections.abc import Sequence
+
 import msgspec
 import numpy as np
 
+from streamfuse.calibration.processes import MEMORIES, averaging
 from streamfuse.fusion.estimates import Estimates
 
 
@@ -18,11 +21,16 @@ class CoarseWindow(msgspec.Struct):
     total: float = 0.0
     variance: float = 0.0  # of the total
     shared: float = 0.0  # the total's covariance with the last fine window
-    relative_std: float = 0.0
+    correction_std: float = 0.0
+    wander: float = 0.0
     count: int = 0
 
-    def add(self, fine: Estimates, width: int, *, final: bool = False) -> Estimates | None:
-        """The coarse windows, `width` fine ones each, that these estimates complete: (8.7)."""
+    def add(
+        self, fine: Estimates, width: int, memories: Sequence[float] = (), *, final: bool = False
+    ) -> Estimates | None:
+        """The coarse windows, `width` fine ones each, that these estimates complete: (9.8)."""
+        shares = zip(memories, MEMORIES, strict=False)
+        left = float(sum(share * averaging(width, memory) for share, memory in shares)) or 1.0
         done: list[Estimates] = []
         columns = fine.windows, fine.means, fine.variances, fine.regression
         for row, (window, mean, variance, regression) in enumerate(
@@ -36,7 +44,8 @@ class CoarseWindow(msgspec.Struct):
             self.shared = variance + inherited
             self.filled += 1
             self.total += mean
-            self.relative_std += fine.relative_std.item(row)
+            self.correction_std += fine.correction_std.item(row)
+            self.wander += left * fine.wander.item(row)
             self.count += fine.counts.item(row)
             if (window + 1) % width == 0:
                 done += self._close()
@@ -52,9 +61,10 @@ class CoarseWindow(msgspec.Struct):
             means=np.array([self.total / filled]),
             variances=np.array([self.variance / filled**2]),
             regression=np.zeros(1),
-            relative_std=np.array([self.relative_std / filled]),
+            correction_std=np.array([self.correction_std / filled]),
+            wander=np.array([self.wander / filled]),
             counts=np.array([self.count]),
         )
         self.filled = self.count = 0
-        self.total = self.variance = self.shared = self.relative_std = 0.0
+        self.total = self.variance = self.shared = self.correction_std = self.wander = 0.0
         return [closed]

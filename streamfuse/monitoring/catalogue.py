@@ -48,6 +48,11 @@ DERIVED = (
     Metric("sensor_exposure", "gauge", _SENSOR, "Exposure so far."),
     Metric("sensor_noise", "gauge", _SENSOR, "Standard deviation of one raw reading."),
     Metric("sensor_reading_age_seconds", "gauge", _SENSOR, "Age of the last corrected reading."),
+    Metric("sensor_gain", "gauge", _SENSOR, "Response when new, over the fused scale."),
+    Metric("sensor_offset", "gauge", _SENSOR, "What it reads when the signal is 0."),
+    Metric("sensor_coefficient", "gauge", (*_SENSOR, "covariate"), "Log gain per unit of it."),
+    Metric("sensor_forecast_loss_ratio", "gauge", _SENSOR, "Loss at the forecast's time."),
+    Metric("next_check_seconds", "gauge", _UNIT, "Time to the next check; negative if overdue."),
     Metric("fused_value", "gauge", _UNIT, "The latest window's estimate."),
     Metric("fused_width", "gauge", _UNIT, "Width of its 95% interval."),
 )

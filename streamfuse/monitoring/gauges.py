@@ -13,7 +13,7 @@ from streamfuse.page.history import History
 from streamfuse.page.unit import UnitHistory
 from streamfuse.readings import SECOND
 
-MOST_UNITS_WITH_SERIES = 100  # of each fleet: about a thousand series for a pair of sensors
+MOST_UNITS_WITH_SERIES = 100  # of each fleet: some 1,500 series for a pair of sensors
 
 Sample = tuple[str, tuple[str, ...], float | None]
 
@@ -58,11 +58,19 @@ def _unit_samples(labels: tuple[str, str], unit: UnitHistory, now: float) -> Ite
     if unit.estimate:
         yield "fused_value", labels, unit.estimate.mean
         yield "fused_width", labels, unit.estimate.upper - unit.estimate.lower
+    if (refit := unit.refit) and refit.next_check is not None:
+        yield "next_check_seconds", labels, refit.next_check / SECOND - now
     for sensor in unit.spec.sensors:
         named = (*labels, sensor.name)
-        yield "sensor_sensitivity_ratio", named, unit.sensitivity(sensor)
-        if refit := unit.refit_of(sensor):
+        if (loss := unit.loss(sensor)) is not None:
+            yield "sensor_sensitivity_ratio", named, 1 - loss
+        if refit:
             yield "sensor_noise", named, refit.noise.get(sensor.name)
+            yield "sensor_gain", named, refit.gain.get(sensor.name)
+            yield "sensor_offset", named, refit.offset.get(sensor.name)
+            yield "sensor_forecast_loss_ratio", named, refit.forecast_loss.get(sensor.name)
+            for covariate, coefficient in refit.coefficient.get(sensor.name, {}).items():
+                yield "sensor_coefficient", (*named, covariate), coefficient
         if last := unit.last.get(sensor.name):
             yield "sensor_exposure", named, last.exposure
             yield "sensor_reading_age_seconds", named, now - last.time / SECOND

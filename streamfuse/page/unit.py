@@ -115,20 +115,21 @@ class UnitHistory:
         rows = rows[rows[:, 0] > self._final_until]
         self.provisional = rows[np.unique(rows[:, 0], return_index=True)[1][-points:]]
 
-    def refit_of(self, sensor: Sensor) -> Refit | None:
-        """The latest refit that gives a sensor's gain and noise: its own family's, if it can."""
-        own = self.refits.get(sensor.family) if sensor.role != "independent" else None
-        knowing = (refit for refit in self.refits.values() if sensor.name in refit.gain)
-        return own or max(knowing, key=lambda refit: refit.time, default=None)
+    @property
+    def refit(self) -> Refit | None:
+        """The latest. Each family's says the same of the sensors."""
+        return max(self.refits.values(), key=lambda refit: refit.version, default=None)
 
-    def sensitivity(self, sensor: Sensor) -> float | None:
-        """At its last reading. None if it does not wear, or there is no curve yet."""
-        refit, last = self.refits.get(sensor.family), self.last.get(sensor.name)
-        if sensor.role == "independent" or not refit or not last or not len(refit.exposure):
+    def loss(self, sensor: Sensor) -> float | None:
+        """At its last reading, along the forecast. None if it does not wear, or is not known."""
+        refit, last, name = self.refit, self.last.get(sensor.name), sensor.name
+        if not refit or name not in refit.loss:
             return None
-        if last.exposure > refit.exposure[-1] and last.value:  # as the engine extrapolated it
-            return last.raw / last.value / refit.gain.get(sensor.name, 1.0)
-        return float(np.interp(last.exposure, refit.exposure, refit.sensitivity))
+        times, losses = (
+            (refit.time, refit.forecast_time),
+            (refit.loss[name], refit.forecast_loss[name]),
+        )
+        return float(np.interp(last.time if last else refit.time, times, losses))
 
     def _pack(self, kind: str, columns: tuple[object, ...], points: int) -> None:
         rows = self._packed[kind]

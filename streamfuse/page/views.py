@@ -37,8 +37,8 @@ def overview(history: History) -> View:
         }
     for (instrument, name), unit in units:
         with history.lock:  # for one unit at a time, so that a large fleet holds up no step
-            known = [s for s in map(unit.sensitivity, unit.spec.sensors) if s is not None]
-            loss = round(1 - min(known), 7) if known else None
+            known = [s for s in map(unit.loss, unit.spec.sensors) if s is not None]
+            loss = round(max(known), 7) if known else None
             view["units"].append((instrument, name, loss, len(unit.events)))
     return view
 
@@ -65,7 +65,20 @@ def detail(history: History, instrument: str, name: str) -> View | None:
             ],
             "curves": [_curve(refit) for refit in unit.refits.values() if len(refit.exposure)],
             "events": [_event(event) for event in reversed(unit.events)],
+            **_service(unit),
         }
+
+
+def _service(unit: UnitHistory) -> View:
+    refit, settings = unit.refit, unit.spec.instrument.degradation
+    periods = refit.periods if refit else []
+    return {
+        "recovers": settings.recovers,
+        "tolerance": settings.tolerance,
+        "fitted": bool(refit),
+        "next_check": refit.next_check / SECOND if refit and refit.next_check is not None else None,
+        "periods": [{**vars(each), "time": int(each.time) / SECOND} for each in periods],
+    }
 
 
 def _signal(unit: UnitHistory, windows: Ints, sums: Floats, width: int) -> View:
@@ -100,16 +113,26 @@ def _estimates(windows: Ints, sums: Floats, width: int, window: int) -> View:
 
 
 def _sensor(unit: UnitHistory, sensor: Sensor) -> View:
-    refit, last = unit.refit_of(sensor), unit.last.get(sensor.name)
-    sensitivity = unit.sensitivity(sensor)
-    view: View = {"name": sensor.name, "role": sensor.role, "family": sensor.family}
+    refit, last, name = unit.refit, unit.last.get(sensor.name), sensor.name
+    view: View = {"name": name, "role": sensor.role, "family": sensor.family}
     view["last"] = last and {**last._asdict(), "time": last.time / SECOND}
-    if refit:
-        view |= {"gain": refit.gain.get(sensor.name), "noise": refit.noise.get(sensor.name)}
-    if refit and last and sensitivity is not None:
-        view["sensitivity"] = sensitivity
-        view["std"] = float(np.interp(last.exposure, refit.exposure, refit.std))
-        view["extrapolated"] = bool(last.exposure > _REACH * refit.ratio_exposure.max(initial=0))
+    if not refit:
+        return view
+    view |= {
+        key: getattr(refit, key).get(name) for key in ("gain", "noise", "offset", "coefficient")
+    }
+    if (loss := unit.loss(sensor)) is not None:
+        view["loss"] = loss
+        view["forecast"] = {
+            "time": refit.forecast_time / SECOND,
+            "loss": refit.forecast_loss[name],
+            "std": refit.forecast_std[name],
+        }
+        if last and (curve := unit.refits.get(sensor.family)) and len(curve.exposure):
+            view["std"] = float(np.interp(last.exposure, curve.exposure, curve.std))
+            view["extrapolated"] = bool(
+                last.exposure > _REACH * curve.ratio_exposure.max(initial=0)
+            )
     return view
 
 

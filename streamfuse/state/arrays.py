@@ -1,7 +1,8 @@
-"""Arrays as they are stored: a spelling of the dtype, the shape, and the bytes.
+"""Arrays as they are stored.
 
-A plain dtype is spelt as numpy does, like `<f8`. A table's is its name in schema.TABLES, the size
-of a row, and `NAME:DTYPE:OFFSET` for each column.
+A plain array is its dtype as numpy spells it, its shape, and its bytes. A table is its name in
+schema.TABLES, its length, and the bytes of each column by `NAME:DTYPE`. A column that holds only
+its default is left out, and so a table costs nothing for the features that it does not use.
 """
 
 from functools import cache
@@ -13,8 +14,7 @@ from numpy.typing import NDArray
 from streamfuse.arrays import RowBuffer
 from streamfuse.state.schema import TABLES
 
-_PLAIN = ("<f8", "<f4", "<u4", "<i8")  # numbers only, so that no stored dtype can hold objects
-_COLUMNS = (*_PLAIN, "<i4", "<i2", "|b1")
+_NUMBERS = ("<f8", "<f4", "<i8", "<i4", "<i2", "<u4", "|b1")  # so no stored dtype can hold objects
 
 
 def encode(value: Any) -> object:
@@ -22,43 +22,48 @@ def encode(value: Any) -> object:
     if isinstance(value, np.generic):
         return value.item()
     array = value.rows() if isinstance(value, RowBuffer) else value
-    return _spell(array.dtype), array.shape, array.tobytes()
+    if array.dtype.names is None:
+        return array.dtype.str, array.shape, array.tobytes()
+    table, columns = _columns(array.dtype)
+    stored = {}
+    for name, key, default in columns if len(array) else ():
+        if (data := array[name].tobytes()) != default * len(array):
+            stored[key] = data
+    return table, len(array), stored
 
 
 def decode(kind: type, stored: Any) -> object:
     """What `encode` stored. A table gets today's columns. Raises ValueError or KeyError."""
     spelling, shape, data = stored
-    array = np.frombuffer(bytearray(data), _parse(spelling)).reshape(shape)
-    table = TABLES.get(spelling.partition(" ")[0])
-    if table is None or table.dtype == array.dtype:
-        found: NDArray[Any] = array
-    else:
-        found = np.zeros(shape, table.dtype)
-        for name in table.dtype.names or ():
-            if name in (array.dtype.names or ()):
-                found[name] = array[name]
-            elif name in table.unknown:
-                found[name] = np.nan
-    return RowBuffer(found) if kind is RowBuffer else found
+    if spelling not in TABLES:
+        return _numbers(spelling, data).reshape(shape).copy()
+    rows = _blank(spelling).repeat(shape)
+    for key, column in data.items():
+        name, _, dtype = key.partition(":")
+        if name in (rows.dtype.names or ()):
+            rows[name] = _numbers(dtype, column).reshape(rows[name].shape)
+    return RowBuffer(rows) if kind is RowBuffer else rows
+
+
+def _numbers(dtype: str, data: bytes) -> NDArray[Any]:
+    if dtype not in _NUMBERS:
+        raise ValueError(f"unknown dtype {dtype!r}")
+    return np.frombuffer(data, dtype)
 
 
 @cache
-def _spell(dtype: "np.dtype[Any]") -> str:
-    if dtype.fields is None:
-        return dtype.str
-    (name,) = (name for name, table in TABLES.items() if table.dtype == dtype)
-    columns = (f"{key}:{kind.str}:{offset}" for key, (kind, offset, *_) in dtype.fields.items())
-    return " ".join((name, str(dtype.itemsize), *columns))
+def _blank(table: str) -> NDArray[Any]:
+    """One row of defaults."""
+    row = np.zeros(1, TABLES[table].dtype)
+    for name in TABLES[table].unknown:
+        row[name] = np.nan
+    return row
 
 
 @cache
-def _parse(spelling: str) -> "np.dtype[Any]":
-    if spelling in _PLAIN:
-        return np.dtype(spelling)
-    table, size, *columns = spelling.split()
-    names, formats, offsets = zip(*(column.split(":") for column in columns), strict=True)
-    if table not in TABLES or not set(formats) <= set(_COLUMNS):
-        raise ValueError(f"unknown dtype {spelling!r}")
-    return np.dtype(
-        {"names": names, "formats": formats, "offsets": [*map(int, offsets)], "itemsize": int(size)}
-    )
+def _columns(dtype: "np.dtype[Any]") -> tuple[str, list[tuple[str, str, bytes]]]:
+    """A table's name, and each column's name, stored key and default."""
+    (table,) = (name for name, table in TABLES.items() if table.dtype == dtype)
+    blank = _blank(table)
+    names = dtype.names or ()
+    return table, [(n, f"{n}:{blank[n].dtype.str}", blank[n].tobytes()) for n in names]

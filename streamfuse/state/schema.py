@@ -28,7 +28,7 @@ Origin = tuple[str, bytes]
 
 
 class Table(NamedTuple):
-    """A structured array is stored with its table's name and its columns', and read by those."""
+    """A structured array is stored column by column, and read by their names."""
 
     dtype: "np.dtype[Any]"
     unknown: tuple[str, ...] = ()  # columns that are NaN where they were not stored; others are 0
@@ -36,8 +36,8 @@ class Table(NamedTuple):
 
 TABLES = {
     "readings": Table(READING, OPTIONAL_NUMBERS),
-    "summaries": Table(SUMMARY),
-    "bins": Table(BIN),
+    "summaries": Table(SUMMARY, ("covariates",)),
+    "bins": Table(BIN, ("covariates",)),
 }
 
 
@@ -93,14 +93,33 @@ class Exposure(Struct):
     last_good: float
 
 
-class Pairing(Struct):
-    previous: tuple[int, float, float] | None
+class Pairing(Struct, array_like=True):
+    time: int | None
+    previous: list[float]
     sums: list[float]
 
 
-class Pairer(Struct):
+class Pairer(Struct, array_like=True):
+    link: tuple[int, int]
     pairings: tuple[Pairing, Pairing]
     fresh: list[Array]
+
+
+class Spikes(Struct, array_like=True):
+    lead: int
+
+
+class Entry(Struct, array_like=True):
+    time: int
+    sensor: int
+    action: str
+    origin: Origin
+
+
+class ServiceLog(Struct, array_like=True):
+    waiting: list[Entry]
+    pauses: list[Entry]
+    serials: dict[int, int]
 
 
 class Cadence(Struct, array_like=True):
@@ -119,7 +138,9 @@ class Recent(Struct):
     fingerprints: list[Fingerprints]
     recent_values: list[RecentValues]
     exposures: list[Exposure]
-    links: dict[int, dict[int, Pairer]]
+    pairers: list[Pairer]
+    spikes: Spikes
+    service: ServiceLog
     silence: Silence
     held: Array
     block: Array
@@ -141,6 +162,7 @@ class SensorIndex(Struct):
     exposure: str
     keyed: bool
     sensors: tuple[IndexedSensor, ...]
+    covariates: tuple[str, ...]
 
 
 class Anchor(Struct):
@@ -151,58 +173,99 @@ class Anchor(Struct):
     checked: float
 
 
+class Prior(Struct, array_like=True):
+    shape: int
+    amplitude: int
+    gains: int
+
+
 class Curve(Struct):
     span: float
     table: Array
-    log_gains: list[float]
     stds: Array
-    reduced_chi2: float
     known: bool
-    anchor: Anchor | None
+    prior: Prior
     duals: Array
     changes: list[float]
     iterations: int
 
 
-class History(Struct):
-    bins: Array
-    noise: float
-    latest: Array
+class Jump(Struct, array_like=True):
+    time: int
+    into: float
+    out: float
+    std: float
 
 
-class Family(Struct):
-    histories: dict[int, History]
-    curve: Curve | None
+class Jumps(Struct, array_like=True):
+    latest: list[Jump]
+    since: int | None
+    std: float
+
+
+class Trajectory(Struct):
+    time: int
     exposure: float
-    steps: list[tuple[int, float]]
-    warning_sent: bool
-    blocks: int
-    pending_precision: float
-    weighted_residual: float
-    pending_exposure: float
+    rate: float
+    knots: Array
+    means: Array
+    covariances: Array
+    has_zero: bool
 
 
-class Edge(Struct, array_like=True):
-    first: int
-    second: int
-    blocks: int
-    precision: float
-    ratio: float
-    squares: float
-    inherited: float
-    stepped: bool
+class SensorHistory(Struct):
+    times: list[int]
+    exposures: list[float]
+    jumps: Jumps
+    trajectory: Trajectory | None
+    origin: float
+    gain: float
+    zero: float
 
 
-class Scales(Struct):
-    seen: list[int]
-    edges: list[Edge]
-    logs: dict[int, float]
-    stds: dict[int, float]
+class Boundary(Struct, array_like=True):
+    kind: str
+    sensor: int
+    start: int
+    time: int
+    origin: float | None
+    partners: list[int]
+    share: float
+    confirmed: bool
+    size: float
+    variance: float
+    zero: float
+
+
+class Covariates(Struct, array_like=True):
+    counts: list[float]
+    means: list[float]
+    squares: list[float]
+    centres: list[float]
+
+
+class Variances(Struct):
+    noise: float
+    interpolation: float
+    tails: float
+    moving: bool
+    terms: dict[str, float]
+    refits: int
 
 
 class Calibration(Struct):
-    families: dict[int, Family]
-    scales: Scales
+    sensors: dict[int, SensorHistory]
+    bins: Array
+    boundaries: list[Boundary]
+    folded_until: int | None
+    folded_variance: float
+    covariates: Covariates
+    curves: dict[int, Curve]
+    anchor: Anchor | None
+    variances: Variances
+    fitted_until: int | None
+    fitted_windows: float
+    blocks: int
     version: int
     time: int
 
@@ -212,18 +275,42 @@ class Variance(Struct, array_like=True):
     freedom: float
 
 
+class Octave(Struct, array_like=True):
+    squares: float
+    freedom: float
+    power: float
+    error: float
+
+
+class LevelVariance(Struct, array_like=True):
+    floor: float
+    slope: float
+    octaves: dict[int, Octave]
+
+
 class Noise(Struct, array_like=True):
-    between: Variance
-    within: Variance
+    between: LevelVariance
+    within: LevelVariance
+
+
+class References(Struct, array_like=True):
+    count: int
+    mean: float
+    variance: float
+    wander: float
 
 
 class Hyperparameters(Struct):
     noises: dict[int, Noise]
     increment_variance: Variance
-    inner_variance: float
+    inner_variance: LevelVariance
     mean: float
     variance: float
+    complete: float
+    references: References
     windows: int
+    noise_shares: dict[int, float]
+    memories: list[float]
 
 
 class FaultDetector(Struct):
@@ -235,7 +322,8 @@ class FoldedPast(Struct, array_like=True):
     window: int
     mean: float
     variance: float
-    relative_std: float
+    correction_std: float
+    wander: float
 
 
 class CoarseWindow(Struct):
@@ -244,12 +332,30 @@ class CoarseWindow(Struct):
     total: float
     variance: float
     shared: float
-    relative_std: float
+    correction_std: float
+    wander: float
     count: int
+
+
+class Sample(Struct):
+    smoothness: float
+    period: float | None
+    windows: Array
+    means: Array
+    variances: Array
+    parameters: list[float]
+    seen: int
+    learnt: int
+
+
+class Schedule(Struct, array_like=True):
+    misses: list[int]
 
 
 class Fuser(Struct):
     past: FoldedPast | None
+    sample: Sample | None
+    schedule: Schedule
     views: dict[int, CoarseWindow]
 
 
@@ -262,6 +368,8 @@ class Learnt(Struct):
     rows: Array
     unlearnt: int
     windows: int
+    tail: Array
+    reported: dict[str, float]
 
 
 PARTS: dict[str, type[Struct]] = {"learnt": Learnt, "recent": Recent, "open": Open}

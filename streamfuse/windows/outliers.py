@@ -1,19 +1,23 @@
 """Flags gross outliers and stuck readings.
 
-A reading that agrees with its sensor's past passes at once. One that does not is a suspect, and
-waits for the readings after it: if they stay where it went, or another sensor went there too, the
-signal has changed. A verdict depends on the readings around it alone, not on when it is reached.
+A reading that agrees with its sensor's past passes at once. One that does not is a suspect. It
+passes if another sensor went there too. Otherwise it waits for the readings after it: if they stay
+where it went, the signal has changed. A verdict depends on the readings around it alone, not on
+when it is reached.
 """
 
+from collections.abc import Sequence
 from itertools import pairwise, takewhile
 from statistics import median
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import msgspec
 import numpy as np
 from scipy.ndimage import median_filter
 
 from streamfuse.readings import Floats, Ints, Mask, Rows
+
+Mode = Literal["auto", "contradicted", "off"]
 
 _NEIGHBOURS = 11  # on each side; their median withstands five spoiled readings in a row
 _SAMPLE = 63  # residuals behind each estimate of the usual scatter
@@ -29,7 +33,9 @@ _CAUTIOUS = 2  # times that step, where there is no usual scatter yet: twice the
 _LAST_DIGIT = 0.01  # of the level: the scatter allowed to a sensor that has shown none
 _UNCONFIRMED = 3  # times the threshold, for a reading that too few have followed
 _LEAP = 0.4  # of a spike's height, which one step must cover: a smooth peak takes several
-_ALIKE = 0.15  # the share by which two sensors' changes may differ and be the same event
+_LOUDEST = 0.25  # of the level: as far as the scatter follows it up, as from a dark night's
+_SEEN, _MOVED = 1 / 3, 3  # a witness shows this share of a spike, and this many of its own scatter
+_PROOF = 20  # spikes that another sensor saw too, after which the signal counts as spiky
 _EXPOSURES = 7  # stated exposures in the running median, which withstands three wild ones
 _STUCK = 24  # equal readings in a row, which a sensor that varies never gives by chance
 _ARRIVAL = 4  # times the largest recent step: a signal comes to rest no faster than that
@@ -48,18 +54,46 @@ class Flags(NamedTuple):
     """Verdicts on a part of the stream."""
 
     outlier: Mask  # beyond `decided`, the best guess so far
+    bad: Mask  # as it came
     stuck: Mask
+    witnessed: Ints  # under `auto`: 1 for a spike that another sensor saw, -1 if it did not
     decided: int  # the length of the whole windows in which every verdict is in
 
 
+class Spikes(msgspec.Struct):
+    """Whether spikes, where there was a witness, have mostly been real."""
+
+    lead: int = 0  # of those that were over those that were not, since it was last 0
+
+    def prove_real(self, witnessed: Ints) -> int | None:
+        """The index of the spike that completes the proof, if one of these does."""
+        for index in np.flatnonzero(witnessed).tolist() if self.lead < _PROOF else ():
+            self.lead = max(self.lead + int(witnessed[index]), 0)
+            if self.lead == _PROOF:
+                return int(index)
+        return None
+
+
+class _Deviations(NamedTuple):
+    """Each reading of the stream against its own sensor's past."""
+
+    level: Floats
+    residual: Floats
+    scatter: Floats
+
+
 def find_outliers(
-    stream: Rows, windows: Ints, recent_values: list[RecentValues], *, final: bool
+    stream: Rows,
+    windows: Ints,
+    recent_values: list[RecentValues],
+    modes: Sequence[Mode],
+    *,
+    final: bool,
 ) -> Flags:
     """Judge the readings that follow `recent_values`. If `final`, no more will come."""
     outlier, stuck = stream["bad"].copy(), np.zeros(len(stream), bool)
-    misplaced = np.zeros(len(stream), bool)
-    change = np.full(len(stream), np.nan)  # relative to the sensor's own recent level
-    series = []
+    misplaced, witnessed = np.zeros(len(stream), bool), np.zeros(len(stream), np.int64)
+    deviations, series = _Deviations(*np.empty((3, len(stream)))), []
     for sensor, past in enumerate(recent_values):
         where = np.flatnonzero((stream["sensor"] == sensor) & ~stream["bad"])
         if not len(where):
@@ -76,14 +110,19 @@ def find_outliers(
         stated = where[~np.isnan(stream["exposure"][where])]
         if len(stated):
             misplaced[stated] = _wild_exposures(past.exposures, stream["exposure"][stated])
-        change[where] = residual[known:] / np.maximum(np.abs(level[known:]), 1e-200)
-        series.append((where, values, scatter, np.flatnonzero(suspect)))
+        deviations.level[where], deviations.residual[where] = level[known:], residual[known:]
+        deviations.scatter[where] = scatter
+        if modes[sensor] != "off":
+            series.append((modes[sensor], where, values, np.flatnonzero(suspect)))
 
     undecided = len(stream)
-    for where, values, scatter, suspects in series:
+    for mode, where, values, suspects in series:
         known = len(values) - len(where)
         for own in suspects.tolist():
             index, at = int(where[own]), known + own
+            witness = _witness(index, stream, windows, deviations)
+            if mode == "contradicted" and witness >= 0:
+                continue
             horizon = int(windows.searchsorted(windows[index] + _WAIT_WINDOWS, "right"))
             horizon = max(horizon, index + _WAIT_READINGS)
             later = min(_NEIGHBOURS, int(where.searchsorted(horizon)) - own - 1)
@@ -91,30 +130,34 @@ def find_outliers(
                 undecided = min(undecided, index)
             before = values[max(0, at - _NEIGHBOURS) : at].tolist()
             after = values[at + 1 : at + 1 + later].tolist()
-            usual = float(scatter[own]) if at >= _FIRST else None
-            outlier[index] = _is_spike(float(values[at]), before, after, usual) and (
-                not _corroborated(index, stream, windows, change)
-            )
+            usual = None
+            if at >= _FIRST:
+                sample = values[max(0, at - _SAMPLE) : at]
+                usual = _at_level(float(deviations.scatter[index]), sample, [*before, *after])
+            if _is_spike(float(values[at]), before, after, usual):
+                outlier[index], witnessed[index] = witness <= 0, witness * (mode == "auto")
     if undecided < len(stream):
         undecided = int(windows.searchsorted(windows[undecided]))
-    return Flags(outlier | stuck | misplaced, stuck, undecided)
+    return Flags(outlier | stuck | misplaced, stream["bad"], stuck, witnessed, undecided)
 
 
-def remember(stream: Rows, stuck: Mask, recent_values: list[RecentValues]) -> list[tuple[int, int]]:
+def remember(
+    stream: Rows, flags: Flags, recent_values: list[RecentValues]
+) -> list[tuple[int, int]]:
     """Move `recent_values` on over decided readings. Returns who stuck, and when."""
     onsets = []
     for sensor, past in enumerate(recent_values):
-        where = np.flatnonzero((stream["sensor"] == sensor) & ~stream["bad"])
+        where = np.flatnonzero((stream["sensor"] == sensor) & ~flags.bad[: len(stream)])
         if not len(where):
             continue
         past.values = np.concatenate((past.values, stream["value"][where[-_CONTEXT:]]))[-_CONTEXT:]
         stated = stream["exposure"][where]
         if len(stated := stated[~np.isnan(stated)]):
             past.exposures = np.concatenate((past.exposures, stated))[-_FIRST:]
-        if (flags := stuck[where]).any():
-            began = flags & ~np.concatenate(([past.stuck], flags[:-1]))
+        if (stuck := flags.stuck[where]).any():
+            began = stuck & ~np.concatenate(([past.stuck], stuck[:-1]))
             onsets += [(sensor, time) for time in stream["time"][where[began]].tolist()]
-        past.stuck = bool(flags[-1])
+        past.stuck = bool(stuck[-1])
     return onsets
 
 
@@ -133,6 +176,12 @@ def _trailing_median(values: Floats, size: int, start: int) -> Floats:
     return np.concatenate(
         (medians, median_filter(values, size)[split - size // 2 - 1 : -(size // 2) - 1])
     )
+
+
+def _at_level(scatter: float, sample: Floats, neighbours: list[float]) -> float:
+    """The scatter of a sample, raised in proportion if the readings have since grown."""
+    then, now = median(np.abs(sample).tolist()), median(map(abs, neighbours))
+    return max(scatter, min(scatter * now / (then or 1), _LOUDEST * now))
 
 
 def _is_spike(value: float, before: list[float], after: list[float], usual: float | None) -> bool:
@@ -162,15 +211,36 @@ def _is_spike(value: float, before: list[float], after: list[float], usual: floa
     return earlier + later < _NEIGHBOURS // 2 and not gradual
 
 
-def _corroborated(index: int, stream: Rows, windows: Ints, change: Floats) -> bool:
-    """Whether the nearest reading of another sensor, in the same window, moved by as much."""
+def _witness(index: int, stream: Rows, windows: Ints, deviations: _Deviations) -> int:
+    """1 if another sensor saw what this reading did, -1 if one read then and did not, else 0."""
     first, last = windows.searchsorted([windows[index], windows[index] + 1]).tolist()
-    near = slice(max(first, index - _WAIT_READINGS), min(last, index + _WAIT_READINGS))
-    others = (stream["sensor"][near] != stream["sensor"][index]) & ~stream["bad"][near]
-    if not others.any():
-        return False
-    nearest = np.abs(stream["time"][near][others] - stream["time"][index]).argmin()
-    return bool(abs(change[near][others][nearest] - change[index]) < _ALIKE * abs(change[index]))
+    first, last = max(first, index - _WAIT_READINGS), min(last, index + _WAIT_READINGS)
+    near, reading = stream[first:last], stream[index]
+    own, apart = near["sensor"] == reading["sensor"], np.abs(near["time"] - reading["time"])
+    if not (others := ~own & ~near["bad"]).any():
+        return 0
+    stride = apart[own & (apart > 0)].min(initial=apart.max() * 2 + 1)
+    level, residual, scatter = (float(column[index]) for column in deviations)
+    close = others & ((apart < stride) | (apart == apart[others].min()))
+    calm = np.abs(deviations.residual[first:last]) <= _MOVED * deviations.scatter[first:last]
+    for other in (first + np.flatnonzero(close)).tolist():
+        # Two spikes with a calm reading of either sensor between them are two faults.
+        start, end = sorted((reading["time"], stream["time"][other]))
+        between = calm & ~near["bad"] & (start <= near["time"]) & (near["time"] <= end)
+        between &= own | (near["sensor"] == stream["sensor"][other])
+        between[[index - first, other - first]] = False
+        if between.any():
+            continue
+        its_level, its_residual, its_scatter = (float(column[other]) for column in deviations)
+        # The two may share a unit, a zero or only their noise, so each way of scaling is tried.
+        scales = 1, abs(level / (its_level or 1)), scatter / (its_scatter or 1)
+        moved = its_residual * residual > 0 and abs(its_residual) > _MOVED * its_scatter
+        if moved and max(scales) * abs(its_residual) > _SEEN * abs(residual):
+            return 1
+        # A sensor that reads seldom has no recent level, but may have arrived at the same value.
+        if abs(stream["value"][other] - reading["value"]) < _SEEN * abs(residual):
+            return 1
+    return -int(2 * apart[others].min() <= stride)
 
 
 def _wild_exposures(before: Floats, exposures: Floats) -> Mask:

@@ -7,20 +7,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamfuse.arrays import starts
-from streamfuse.readings import Floats, Ints, Rows
+from streamfuse.arrays import means_of_given, starts
+from streamfuse.readings import COVARIATES, Floats, Ints, Rows
 
 SUMMARY = np.dtype(
     [
         ("window", "<i8"),
+        ("time", "<i8"),  # the mean time
         ("mean", "<f8"),
         ("exposure", "<f8"),  # the mean exposure
         ("scatter", "<f8"),  # the sum of squares about the mean
-        (
-            "noise_squares",
-            "<f8",
-        ),  # estimates the noise variance times (count - 3), whatever the signal
+        ("noise_squares", "<f8"),  # the noise variance times (count - 3), whatever the signal
         ("sampling_error", "<f8"),  # the mean's error variance, were the signal a unit random walk
+        ("phase", "<f4"),  # the mean time, as a share of the window
+        ("covariates", "<f4", len(COVARIATES)),  # the means of those that are given, or NaN
         ("count", "<i4"),
         ("sensor", "<i4"),
     ]
@@ -33,13 +33,22 @@ class Series(NamedTuple):
     time: Ints
     value: Floats
     exposure: Floats
+    covariates: Floats  # a column for each one that is configured
+
+
+def covariates_of(readings: Rows, count: int) -> Floats:
+    """The first `count` covariates, as columns."""
+    columns = np.empty((len(readings), count))
+    for index, name in enumerate(COVARIATES[:count]):
+        columns[:, index] = readings[name]
+    return columns
 
 
 def summarise(series: dict[int, Series], window: int) -> Rows:
     """One SUMMARY row for each window and sensor, in that order: equations (2.1) to (2.3)."""
     if not series:
         return np.empty(0, SUMMARY)
-    time, value, exposure = (
+    time, value, exposure, covariates = (
         np.concatenate(column) for column in zip(*series.values(), strict=True)
     )
     sensor = np.repeat(list(series), [len(own.time) for own in series.values()])
@@ -52,6 +61,11 @@ def summarise(series: dict[int, Series], window: int) -> Rows:
     rows["window"], rows["sensor"], rows["count"] = windows[first], sensor[first], count
     rows["mean"] = mean = np.bincount(row, value) / count
     rows["exposure"] = np.bincount(row, exposure) / count
+    rows["phase"] = (elapsed := np.bincount(row, offset) / count) / window
+    rows["time"] = rows["window"] * window + elapsed.astype(np.int64)
+    rows["covariates"] = np.nan
+    if covariates.shape[1]:
+        rows["covariates"][:, : covariates.shape[1]] = means_of_given(covariates, 1.0, first)
     rows["scatter"] = np.bincount(row, np.square(value - mean[row]))
     # Successive steps share one reading's noise, but no part of a random walk; a trend cancels.
     steps = value[1:] - value[:-1]

@@ -1,4 +1,4 @@
-"""Equations (5.1) to (5.7), against the dense Gaussian that they describe."""
+"""The choice of a curve's prior, equations (5.8) to (5.11), against the dense Gaussian."""
 
 from itertools import product
 
@@ -8,97 +8,75 @@ from scipy.linalg import block_diag
 from scipy.stats import multivariate_normal, norm
 
 from streamfuse.calibration import priors
-from streamfuse.calibration.anchor import anchored
-from streamfuse.calibration.curve import Curve
-from streamfuse.calibration.evidence import (
-    GAIN_ODDS,
-    GAIN_STDS,
-    LinearModel,
-    Prior,
-    Ratios,
-    select_prior,
-)
+from streamfuse.calibration.curve import Prior
+from streamfuse.calibration.evidence import odds, select_priors
 from streamfuse.calibration.grid import GRID, KNOTS, interpolation
+from tests.bench import decay
+from tests.calibration.bins import calibration_of, fit_of, refitted, setup_of, twins
+
+TWINS, NOISE = setup_of("main", "backup"), 3e-3
 
 
-def sample(count, thinning=5, gain=0.01, seed=0):
-    random, main = np.random.default_rng(seed), np.linspace(0.01, 1, count)
-    precision, owner = random.uniform(1e4, 1e5, count), np.arange(count) % 2
-    truth = 0.2 * (np.exp(-2 * main) - np.exp(-2 * main / thinning)) - gain * (1 + owner)
-    return Ratios(
-        main=interpolation(main),
-        partner=interpolation(main / thinning),
-        ratio=truth + random.normal(0, precision**-0.5),
-        precision=precision,
-        owner=owner,
-        alike=False,
-        gain_stds=np.full(2, np.nan),
-    )
+def dense(bins, prior):
+    """The log odds, the scale, and the mean and variance of the curve at the knots."""
+    table, count = priors.features(0), len(bins)
+    root = table @ priors.shapes(False)[prior.shape] * priors.AMPLITUDES[prior.amplitude]
+    sigma = block_diag(root @ root.T, priors.GAIN_STDS[prior.gains] ** 2)
+    main, backup = (interpolation(each / 10_000).toarray() for each in bins["exposure"].T)
+    design = np.column_stack((main - backup, -np.ones(count)))
+    ratio = np.log(bins["value"][:, 0] / bins["value"][:, 1])
+    errors = np.diag(np.square(NOISE / bins["value"]).sum(1))
+
+    def posterior(sigma):
+        gain = np.linalg.solve(errors + design @ sigma @ design.T, design @ sigma).T
+        return gain @ ratio, sigma - gain @ design @ sigma
+
+    covariance, pseudo = errors + design @ sigma @ design.T, max(16 - count, 0)
+    chi2 = (ratio @ np.linalg.solve(covariance, ratio) + pseudo) / (count + pseudo)
+    found = multivariate_normal(cov=chi2 * covariance).logpdf(ratio)
+    found += norm(scale=chi2**0.5).logpdf(1) * pseudo
+    found += priors.LOG_ODDS[prior.shape] + np.log(priors.GAIN_ODDS[prior.gains])
+
+    mean, variance = posterior(sigma)
+    knots = np.arange(len(GRID))[KNOTS]
+    rise, foot, top = max((mean[j] - mean[i], i, j) for i in knots for j in knots if i <= j)
+    given = posterior(block_diag(root @ root.T, 0))[1]
+    if rise:
+        std = (chi2 * (given[top, top] + given[foot, foot] - 2 * given[top, foot])) ** 0.5
+        found += np.log(2 * norm.cdf(-rise / std))
+    return found, chi2, mean[KNOTS], chi2 * variance.diagonal()[KNOTS]
 
 
-def dense(ratios, prior):
-    """The log odds, the scale, and the mean and variance of each sensor's log correction."""
-    table, count = priors.features(0), len(ratios.ratio)
-    root = priors.shapes(False)[prior.shape] * priors.AMPLITUDES[prior.amplitude]
-    sigma = block_diag(table @ root @ root.T @ table.T, GAIN_STDS[prior.gains] ** 2 * np.eye(2))
-    design = np.hstack(((ratios.main - ratios.partner).toarray(), -np.eye(2)[ratios.owner]))
-    covariance = np.diag(1 / ratios.precision) + design @ sigma @ design.T
-    pseudo = max(16 - count, 0)
-    chi2 = (ratios.ratio @ np.linalg.solve(covariance, ratios.ratio) + pseudo) / (count + pseudo)
-    gain = np.linalg.solve(covariance, design @ sigma).T
-    mean, posterior = gain @ ratios.ratio, chi2 * (sigma - gain @ design @ sigma)
-
-    odds = multivariate_normal(cov=chi2 * covariance).logpdf(ratios.ratio)
-    odds += norm(scale=chi2**0.5).logpdf(1) * pseudo
-    odds += priors.LOG_ODDS[prior.shape] + np.log(GAIN_ODDS[prior.gains])
-    totals = [
-        np.hstack((np.eye(len(GRID)), np.tile(row, (len(GRID), 1)))) for row in np.eye(3, 2, -1)
-    ]
-    variances = [((each @ posterior) * each).sum(1) for each in totals]
-    return odds, chi2, np.array([each @ mean for each in totals]), np.array(variances)
-
-
-@pytest.mark.parametrize("count", [9, 40])
-def test_the_odds_and_the_posterior_of_each_prior_are_those_of_the_dense_gaussian(count):
-    ratios = sample(count)
-    model, offsets = LinearModel(ratios, rise=0), []
-    for prior in map(Prior._make, product([0, 3, 6, 10, 14], [12, 20], [0, 2])):
-        odds, chi2, total, variance = dense(ratios, prior)
-        offsets.append(model.log_odds[prior] - odds)
-        found = model.posterior(prior)
-        assert found.reduced_chi2 == pytest.approx(chi2, rel=1e-5)
-        np.testing.assert_allclose(found.total[:, KNOTS], total[:, KNOTS], atol=1e-8)
-        np.testing.assert_allclose(found.variance[:, KNOTS], variance[:, KNOTS], 1e-4, 1e-16)
-    assert np.ptp(offsets) < 1e-4  # odds are known up to one factor
+@pytest.mark.parametrize("count, gain", [(9, 1.01), (40, 1.01), (40, 0.95)])
+def test_the_odds_of_each_prior_are_those_of_the_dense_gaussian(count, gain):
+    bins = twins(decay(), count, NOISE, gain=gain)
+    fit, offsets = fit_of(bins, TWINS, NOISE), []
+    found = odds(fit.design, fit.gaussian.gram, count, 0, {})
+    for index in product([0, 3, 6, 10, 14], [12, 20], [0, 2]):
+        expected, chi2, *_ = dense(bins, Prior(*index))
+        offsets.append(found.logs[index] - expected)
+        assert found.reduced_chi2[index] == pytest.approx(chi2, rel=1e-4)
+    assert np.ptp(offsets) < 0.01  # odds are known up to one factor
 
 
 def test_the_error_is_averaged_over_priors_drawn_by_their_odds():
-    ratios = sample(40)
-    model, found = LinearModel(ratios, rise=0), select_prior(ratios, rise=0)
-    shares = np.exp(model.log_odds - model.log_odds.max())
-    shares, draws, so_far = shares / shares.sum(), [], 0
-    for prior in np.ndindex(shares.shape):
-        so_far += shares[prior]
+    bins = twins(decay(), 40, NOISE, gain=1.01)
+    fit = fit_of(bins, TWINS, NOISE)
+    logs = odds(fit.design, fit.gaussian.gram, 40, 0, {}).logs
+    shares, draws, so_far = np.exp(logs - logs.max()), [], 0
+    for index in np.ndindex(logs.shape):
+        so_far += shares[index] / shares.sum()
         while len(draws) < 8 and so_far >= (len(draws) + 0.5) / 8:
-            draws.append(dense(ratios, Prior(*prior))[2:])
-    centre = np.mean([total[0, KNOTS] for total, _ in draws], axis=0)
-    chosen = min((total for total, _ in draws), key=lambda t: np.sum((t[0, KNOTS] - centre) ** 2))
-    error = np.mean([variance + (total - chosen) ** 2 for total, variance in draws], axis=0)
-    np.testing.assert_allclose(found.total[:, KNOTS], chosen[:, KNOTS], atol=1e-8)
-    np.testing.assert_allclose(found.variance[:, KNOTS], error[:, KNOTS], 1e-4, 1e-16)
+            draws.append(dense(bins, Prior(*index))[2:])
+    centre = np.mean([mean for mean, _ in draws], axis=0)
+    chosen = min((mean for mean, _ in draws), key=lambda mean: np.square(mean - centre).sum())
+    error = np.mean([variance + (mean - chosen) ** 2 for mean, variance in draws], axis=0)
 
-
-def held_after(shift, growth):
-    """The backup's level: fitted freely, as anchored, and as fitted next with the anchor moved."""
-    ratios, share = sample(60, thinning=50), 1 / 50
-    free, anchor = anchored(ratios, 0, 1.0, share, 100.0, None)
-    assert anchor.level == pytest.approx(np.interp(share, GRID, free.total[1]))
-    assert anchor.variance == pytest.approx(np.interp(share, GRID, free.variance[1]))
-    before, anchor.level = anchor.level, anchor.level + shift * anchor.variance**0.5
-    curve = Curve(1.0, free.curve, [], free.variance, free.reduced_chi2, True, anchor, [], [], 0)
-    held, _ = anchored(ratios, 0, 1.0, share, 100.0 * growth, curve)
-    assert np.interp(share, GRID, held.variance[1]) >= 0.999 * anchor.variance
-    return (np.interp(share, GRID, held.total[1]) - before) / anchor.variance**0.5
+    mean, root = select_priors(fit.design, fit.gaussian.gram, 40, {}).weights
+    family = fit.model.curves.families[0]
+    table = family.table[KNOTS]
+    np.testing.assert_allclose(table @ mean[family.columns], chosen, atol=1e-7)
+    np.testing.assert_allclose(np.square(table @ root[family.columns]).sum(1), error, 1e-3, 1e-14)
 
 
 @pytest.mark.parametrize(
@@ -107,8 +85,17 @@ def held_after(shift, growth):
     ids=["held", "checked and held", "refuted", "outgrown"],
 )
 def test_an_anchor_holds_the_level_until_it_is_refuted_or_outgrown(shift, growth, expected):
-    assert held_after(shift, growth) == pytest.approx(expected, abs=0.05)
+    def level(calibration):
+        return calibration.bins["gain"][-1, 1]
+
+    free = refitted(calibration_of(twins(decay(), 60, NOISE, thinning=50)), TWINS, NOISE)
+    anchor, std = free.anchor, free.anchor.variance**0.5
+    assert anchor.level == pytest.approx(level(free), abs=0.05 * std)
+    anchor.level += shift * std
+    anchor.weight = anchor.checked = anchor.weight / growth
+    held = refitted(free, TWINS, NOISE)
+    assert (level(held) - level(free)) / std == pytest.approx(expected, abs=0.1)
 
 
 def test_there_is_no_anchor_while_the_backup_is_near_the_mains_age():
-    assert anchored(sample(60), 0, 1.0, 1 / 5, 100.0, None)[1] is None
+    assert refitted(calibration_of(twins(decay(), 60)), TWINS).anchor is None

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from streamfuse.calibration import loops, priors
-from streamfuse.calibration.evidence import Ratios, select_prior
 from streamfuse.calibration.grid import GRID, KNOTS, interpolation
 from streamfuse.calibration.monotone import Monotone
 from streamfuse.calibration.solve import Problem, solve
@@ -21,13 +20,15 @@ A, B = (
     for e in (E_A, E_B)
 )
 RATIO = np.log(A / B)
-POSTERIOR = select_prior(
-    Ratios(AT_A, AT_B, RATIO, PRECISION, np.zeros(100, int), False, np.zeros(1)), rise=0
-)
+FEATURES = 0.3 * priors.features(0) @ priors.shapes(False)[1]
+_SEEN = (AT_A - AT_B) @ FEATURES * PRECISION[:, None] ** 0.5
+_COVARIANCE = np.linalg.inv(_SEEN.T @ _SEEN + np.eye(_SEEN.shape[1]))
+FREE = FEATURES @ _COVARIANCE @ _SEEN.T @ (RATIO * PRECISION**0.5)
+PROBLEM = Problem(AT_A, AT_B, RATIO, PRECISION, 0, FEATURES, FREE, std=1e-3)
 
 
 def log_fit():
-    return Monotone(POSTERIOR.features, AT_A, PRECISION, rise=0).fit
+    return Monotone(FEATURES, AT_A, PRECISION, rise=0).fit
 
 
 def fit_curve_to(r):
@@ -82,8 +83,7 @@ def test_the_loops_share_their_first_pass_and_then_differ():
 
 
 def solved(method):
-    problem = Problem(AT_A, AT_B, RATIO, PRECISION, rise=0)
-    return solve(problem, POSTERIOR, Degradation(method=method), np.zeros(len(GRID)), None)
+    return solve(PROBLEM, Degradation(method=method), np.zeros(len(GRID)), None)
 
 
 def test_correct_both_ends_with_the_papers_last_fit():
@@ -94,12 +94,11 @@ def test_correct_both_ends_with_the_papers_last_fit():
 
 def test_with_the_backups_term_correct_one_reaches_the_joint_fit():
     """Equations (6.3) and (6.6)."""
-    problem = Problem(AT_A, AT_B, RATIO, PRECISION / POSTERIOR.reduced_chi2, rise=0)
-    found = solve(problem, POSTERIOR, Degradation(), np.zeros(len(GRID)), None)
-    joint = Monotone(POSTERIOR.features, AT_A - AT_B, problem.precision, rise=0).fit(RATIO)
+    found = solve(PROBLEM, Degradation(), np.zeros(len(GRID)), None)
+    joint = Monotone(FEATURES, AT_A - AT_B, PRECISION, rise=0).fit(RATIO)
     assert len(found.changes) > 3
     np.testing.assert_allclose(found.table[KNOTS], joint[KNOTS], atol=1e-5)
-    np.testing.assert_allclose(joint[KNOTS], POSTERIOR.curve[KNOTS], atol=1e-6)
+    np.testing.assert_allclose(joint[KNOTS], FREE[KNOTS], atol=1e-6)
 
 
 @pytest.mark.parametrize("thinning", [2, 10])

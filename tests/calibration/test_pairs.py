@@ -7,9 +7,10 @@ import pytest
 
 from streamfuse.calibration import bins
 from streamfuse.calibration.exposure import Exposure
-from streamfuse.calibration.family import Pairer
+from streamfuse.calibration.links import Errors, Pairer
 from streamfuse.calibration.pairs import Pairing
 from streamfuse.windows.summary import Series
+from tests.calibration.bins import bins_of, fit_of, setup_of, white_of
 
 WINDOW = 100
 
@@ -17,7 +18,8 @@ WINDOW = 100
 def series(seed, count):
     random = np.random.default_rng(seed)
     time = np.sort(random.choice(30 * WINDOW, count, replace=False))
-    return Series(time, random.normal(10, 1, count), np.arange(count) + 1.0)
+    values, covariates = random.normal(10, 1, count), random.normal(size=(count, 1))
+    return Series(time, values, np.arange(count) + 1.0, covariates)
 
 
 def between(own, start, stop):
@@ -30,13 +32,11 @@ def slow_pairs(own, other):
         if len(run.time):
             middle = run.time.mean()
             yield {
-                "window": stop // WINDOW,
-                "count": len(run.time),
+                "end": stop,
+                "readings": len(run.time),
                 "interpolation_error": (middle - start) * (stop - middle) / (stop - start) / WINDOW,
-                "own": run.value.mean(),
-                "other": np.interp(middle, other.time, other.value),
-                "own_exposure": run.exposure.mean(),
-                "other_exposure": np.interp(middle, other.time, other.exposure),
+                "own": np.column_stack(run[1:]).mean(0),
+                "other": [np.interp(middle, other.time, c) for c in np.column_stack(other[1:]).T],
             }
 
 
@@ -45,69 +45,76 @@ def slow_pairs(own, other):
 def test_pairs_equal_a_loop_over_the_runs_in_any_batches(counts, batch):
     own, other, pairing = series(0, counts[0]), series(1, counts[1]), Pairing()
     spans = [(start, start + batch * WINDOW) for start in range(0, 30 * WINDOW, batch * WINDOW)]
-    found = np.concatenate(
-        [pairing.pairs(between(own, *span), between(other, *span), WINDOW) for span in spans]
-    )
-    for pair, expected in zip(found, slow_pairs(own, other), strict=True):
-        assert {name: pair[name] for name in expected} == pytest.approx(expected)
+    found = [pairing.pairs(between(own, *span), between(other, *span), WINDOW) for span in spans]
+    expected = list(slow_pairs(own, other))
+    for name in expected[0]:
+        column = np.concatenate([getattr(pairs, name) for pairs in found if pairs])
+        np.testing.assert_allclose(column, [pair[name] for pair in expected], atol=1e-9)
 
 
 def test_a_block_keeps_the_heavier_direction_as_one_weighted_bin_a_window():
-    main, backup, pairer = series(0, 900), series(1, 60), Pairer()
-    noises, process = (0.04, 0.01), 0.3
-    pairer.add(pairer.pair(main, backup, WINDOW), noises, process)
+    main, backup, pairer = series(0, 900), series(1, 60), Pairer((0, 1))
+    noises, process = np.array([0.04, 0.01]), 0.3
+    errors = Errors(lambda sensors, _: noises[sensors], lambda _: process, np.ones(2), np.zeros(2))
+    for side, pairs in enumerate(pairer.pair([main, backup], WINDOW)):
+        pairer.add(side, pairs, errors, WINDOW)
     directions = []
     for own, other, (mine, theirs) in ((main, backup, noises), (backup, main, noises[::-1])):
         pairs = list(slow_pairs(own, other))
         for pair in pairs:
-            variance = mine / pair["count"] + theirs + process * pair["interpolation_error"]
+            variance = mine / pair["readings"] + theirs + process * pair["interpolation_error"]
             pair["weight"] = sum(noises) / variance
-            pair["main"] = pair["own" if own is main else "other"]
+            pair["main"] = pair["own" if own is main else "other"][0]
         directions.append(pairs)
     pairs = max(directions, key=lambda each: sum(pair["weight"] for pair in each))
-    windows = sorted({pair["window"] for pair in pairs})
-    for found, window in zip(pairer.take(), windows, strict=True):
+    windows = sorted({pair["end"] // WINDOW for pair in pairs})
+    for found, window in zip(pairer.take(bins.no_bins(), [0, 1]), windows, strict=True):
         weights, mains = zip(
-            *((p["weight"], p["main"]) for p in pairs if p["window"] == window), strict=True
+            *((p["weight"], p["main"]) for p in pairs if p["end"] // WINDOW == window), strict=True
         )
         assert found["weight"] == pytest.approx(sum(weights))
-        assert found["main"] == pytest.approx(np.average(mains, weights=weights))
+        assert found["value"][0] == pytest.approx(np.average(mains, weights=weights))
 
 
-def test_thinning_keeps_every_weighted_sum_and_the_low_exposures_finest():
-    random, table = np.random.default_rng(0), np.zeros(5_000, bins.BIN)
-    for name in ("weight", "main", "partner"):
-        table[name] = random.uniform(1, 2, len(table))
-    table["main_exposure"] = np.arange(len(table))
-    table["partner_exposure"] = table["main_exposure"] / 5
-    thinned = bins.thinned(table, 100)
+def test_thinning_keeps_the_precision_the_mean_ratio_and_the_low_exposures_finest():
+    random, ages = np.random.default_rng(0), np.arange(5_000.0)
+    table = bins_of(*random.uniform(1, 2, (2, 5_000)), (ages, ages / 5))
+    setup, white = setup_of("main", "backup"), white_of(0.01)
+
+    def sums(table):
+        ratio, precision = (
+            np.log(np.divide(*table["value"].T)),
+            1 / bins.variances(table, setup, white),
+        )
+        return precision.sum(), precision @ ratio, precision @ table["exposure"][:, 0]
+
+    thinned = bins.thinned(table, ages, np.zeros(5_000, int), None, setup, white, 100)
     assert 60 < len(thinned) <= 100
-    assert thinned["weight"].sum() == pytest.approx(table["weight"].sum())
-    for name in ("main", "partner", "main_exposure", "partner_exposure"):
-        assert thinned["weight"] @ thinned[name] == pytest.approx(table["weight"] @ table[name])
-    widths = np.diff(thinned["main_exposure"])
+    assert sums(thinned) == pytest.approx(sums(table))
+    widths = np.diff(thinned["exposure"][:-12, 0])
     assert 0 < widths[:10].mean() < widths[-10:].mean() / 10
 
 
-def test_a_ratio_scatters_as_its_precision_says():
-    random, table = np.random.default_rng(0), np.zeros(20_000, bins.BIN)
+def test_thinning_keeps_periods_apart_and_the_variation_that_shows_an_offset():
+    signal = np.random.default_rng(0).normal(0, 5, 5_000)
+    table, periods = bins_of(signal + 3, signal), (np.arange(5_000) > 1_234).astype(int)
+    setup = setup_of("independent", "reference", offset=True)
+    thinned = bins.thinned(
+        table, 0 * signal, periods, np.linspace(0, 1, 5_000), setup, white_of(1), 100
+    )
+    edge = table["time"][1_234]
+    assert ((thinned["start"] > edge) | (thinned["end"] <= edge)).all()
+    assert np.average(thinned["value"][:, 1] ** 2, weights=thinned["weight"]) > 0.5 * signal.var()
+
+
+@pytest.mark.parametrize("offset", [False, True])
+def test_a_comparison_scatters_as_its_variance_says(offset):
+    table = bins_of(*np.random.default_rng(0).normal(-10, 0.2, (2, 5_000, 4)).mean(2))
     table["weight"] = 4
-    for name, noise in (("main", 0.2), ("partner", 0.1)):
-        table[name] = random.normal(-10, noise, (len(table), 4)).mean(1)
-    ratio, precision = bins.log_ratios(table, 0.2**2 + 0.1**2)
-    assert np.mean(precision * ratio**2) == pytest.approx(1, rel=0.03)
-
-
-def test_only_bins_far_off_their_neighbours_lose_precision():
-    ratio = -np.arange(40) / 100 + np.random.default_rng(0).normal(0, 0.01, 40)
-    ratio[20] += 0.5
-    precision = np.full(40, 1e4)
-    padded = np.pad(ratio, 3, "edge")
-    z = np.array([abs(ratio[k] - np.median(padded[k : k + 7])) * 100 for k in range(40)])
-    limit = 5 * max(1, 1.5 * np.median(z))
-    expected = [1e4 * (limit / each) ** 4 if each > limit else 1e4 for each in z]
-    np.testing.assert_allclose(bins.robust_precision(ratio, precision), expected)
-    assert np.flatnonzero(np.array(expected) < 1e4).tolist() == [20]
+    found = fit_of(
+        table, setup_of("independent", "reference", offset=offset), 0.2
+    ).model.comparisons
+    assert np.mean(found.observed**2 / found.white) == pytest.approx(1, rel=0.05)
 
 
 def test_exposure_sums_good_values_above_zero_and_goes_on_from_a_stated_one():

@@ -9,25 +9,16 @@ import pytest
 from scipy import sparse
 
 from streamfuse.calibration import priors as priors
-from streamfuse.calibration.bins import BIN
 from streamfuse.calibration.grid import GRID, KNOTS, PAIRED, interpolation
 from streamfuse.calibration.monotone import Monotone
-from streamfuse.calibration.refit import Partner, refit
-from streamfuse.config.instrument import Degradation
 from tests.bench import Bench, Driver, decay
-
-
-def bins_of(curve, span=10_000, noise=1e-3, count=200, seed=0):
-    main = np.linspace(span / count, span, count)
-    errors = np.random.default_rng(seed).normal(0, noise, count)
-    bins = np.zeros(count, BIN)
-    bins["weight"], bins["main"], bins["partner"] = noise**-2, curve(main) + errors, curve(main / 5)
-    bins["main_exposure"], bins["partner_exposure"] = main, main / 5
-    return bins
+from tests.calibration.bins import calibration_of, refitted, setup_of, twins
 
 
 def fitted(bins, previous=None, **settings):
-    return refit([Partner(bins, 1.0, True, None)], Degradation(**settings), previous)
+    calibration = calibration_of(bins)
+    calibration.curves = {0: previous} if previous else {}
+    return refitted(calibration, setup_of("main", "backup", **settings)).curves[0]
 
 
 @pytest.mark.parametrize("loss", [0.3, 1e-5], ids=["30%", "10ppm"])
@@ -65,14 +56,14 @@ def test_osqp_agrees_with_an_interior_point_solver(loss, shape):
 def test_a_warm_start_saves_iterations_and_gives_the_cold_answer(model, emptied):
     cold = warm = 0
     for seed in range(4):
-        bins = bins_of(decay(0.3, 3_000), seed=seed)
+        bins = twins(decay(0.3, 3_000), seed=seed)
         if emptied:
-            bins["weight"][80:120] = 0
+            bins = np.delete(bins, slice(80, 120))
         earlier = fitted(bins[:-8], model=model)
         fresh, resumed = fitted(bins, model=model), fitted(bins, earlier, model=model)
         cold, warm = cold + fresh.iterations, warm + resumed.iterations
         error = np.abs(fresh.table - resumed.table)[KNOTS].max()
-        assert error < 0.02 * fresh.stds[0, PAIRED]
+        assert error < 0.02 * fresh.stds[PAIRED]
     assert warm < 0.8 * cold
 
 
@@ -101,7 +92,7 @@ def test_a_bad_solution_keeps_the_last_good_curve_and_raises_an_event(monkeypatc
 
 
 def test_a_sigint_that_osqp_catches_is_passed_on_and_the_fit_starts_over(monkeypatch):
-    bins, caught, statuses = bins_of(decay()), [], [osqp.SolverStatus.OSQP_SIGINT]
+    bins, caught, statuses = twins(decay()), [], [osqp.SolverStatus.OSQP_SIGINT]
     expected = fitted(bins)
     sabotage(monkeypatch, lambda it: statuses and setattr(it.info, "status_val", statuses.pop()))
     usual = signal.signal(signal.SIGINT, lambda number, _: caught.append(number))

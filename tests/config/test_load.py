@@ -71,7 +71,7 @@ def test_variables_fill_values_and_cannot_break_the_yaml(load, monkeypatch):
         ("    window: 1h\n", "", r"instruments\[0\].window: is required"),
         ("window: 1h", "window: 1h\n    window: 2h", "line 6: window is given twice"),
         ("window: 1h", "window: 1h\n    Window: 2h", "window is given twice"),
-        ("main", "first", r"sensors\[0\].role: should be 'main', 'backup' or"),
+        ("main", "first", r"sensors\[0\].role: should be 'main', 'backup', "),
         ("1h", "${NO_SUCH_VARIABLE}", "window: the environment variable NO_SUCH_VARIABLE is not"),
         ("julian", "yyyy-MM-dd", "time_format: use auto"),
         ("julian", "'%Y %Q'", "strptime cannot use"),

@@ -72,3 +72,36 @@ tests:
           - {value: 1, labels: '{alertname="StreamfuseSensorFault"}'}
           - {value: 1, labels: '{alertname="StreamfuseEstimateInDoubt"}'}
       - {eval_time: 145m, expr: *all}
+
+  - name: a step pages once, and a check that is due fires until it is made
+    interval: 1m
+    input_series:
+      - *live
+      - series: streamfuse_events_total{job="streamfuse", instrument="named", kind="sensor_step"}
+        values: 0x79 1x120
+      - series: streamfuse_events_total{job="streamfuse", instrument="twins", kind="sensor_step"}
+        values: 0x79 1x120
+      - series: streamfuse_events_total{job="streamfuse", instrument="twins", kind="ratio_step"}
+        values: 0x79 1x120
+      - series: streamfuse_events_total{job="streamfuse", instrument="drifts", kind="sensors_drift"}
+        values: 0x79 1x120
+      - series: streamfuse_events_total{job="streamfuse", instrument="misfit", kind="model_misfit"}
+        values: 0x79 1x120
+      - series: streamfuse_events_total{job="streamfuse", instrument="due", kind="check_due"}
+        values: 0x79 1x120
+      - {series: 'streamfuse_next_check_seconds{job="streamfuse", instrument="due"}', values: 6000-60x160 9000x40}
+      - {series: 'streamfuse_next_check_seconds{job="streamfuse", instrument="ok"}', values: 9000x200}
+    promql_expr_test:
+      - {eval_time: 70m, expr: *all}
+      - eval_time: 90m
+        expr: count by (alertname, instrument) (ALERTS{alertstate="firing"})
+        exp_samples:
+          - {value: 1, labels: '{alertname="StreamfuseSensorStepped", instrument="named"}'}
+          - {value: 1, labels: '{alertname="StreamfuseSensorFault", instrument="twins"}'}
+          - {value: 1, labels: '{alertname="StreamfuseSensorFault", instrument="drifts"}'}
+          - {value: 1, labels: '{alertname="StreamfuseEstimateInDoubt", instrument="misfit"}'}
+          - {value: 1, labels: '{alertname="StreamfuseCheckDue", instrument="due"}'}
+      - eval_time: 150m
+        expr: *all
+        exp_samples: [{value: 1, labels: '{alertname="StreamfuseCheckDue"}'}]
+      - {eval_time: 170m, expr: *all}

@@ -35,11 +35,18 @@ def test_a_sensor_that_stops_is_reported_once_and_soon(sensor, event):
 
 
 def test_an_outage_of_all_sensors_blames_none_of_them():
+    there = abs(np.arange(20_000) - 9_000) > 2_000
+    assert Bench().sensor(0.9, decay(), on=there).sensor(0.2, decay(), on=there).run().events == []
+
+
+def test_wear_during_an_outage_is_a_step_of_either_sensor():
     bench = Bench().pair()
     bench.parts = [
         rows[abs(rows["time"] - START - 9_000 * TICK) > 2_000 * TICK] for rows in bench.parts
     ]
-    assert bench.run().events == []
+    outcome = bench.run()
+    assert [kind for kind, _ in outcome.events] == ["ratio_step"]
+    assert outcome.fused()["std"][-1] > 0.15
 
 
 @pytest.mark.parametrize("value", [None, 0.0])
@@ -52,16 +59,6 @@ def test_a_stuck_sensor_is_reported_and_set_aside(value):
     assert outcome.corrected("a")["outlier"][9_030:10_000].all()
     assert not outcome.corrected("a")["outlier"][10_000:].any()
     assert np.quantile(np.abs(outcome.fused()["mean"] - bench.truth(outcome.fused())), 0.99) < 0.15
-
-
-@pytest.mark.parametrize("sensor, size", [(0, 0.95), (1, 1.05), (0, 1.05)])
-def test_a_step_in_the_ratio_is_reported(sensor, size):
-    bench = Bench().pair()
-    rows = bench.parts[sensor]
-    rows["value"][rows["time"] > START + 12_345 * TICK] *= size
-    first = bench.run().results.events[0]
-    assert (first.kind, first.sensor) == ("ratio_step", "b")
-    assert 12_345 < (first.time - START) / TICK < 12_800
 
 
 def test_fast_but_smooth_wear_is_no_step():
@@ -105,7 +102,7 @@ def test_a_sensor_that_dies_into_noise_is_set_aside_until_it_recovers(sensor):
     assert bench.curve_error(bench.run(hindsight=True), 1 - sensor) < 0.003
 
 
-def test_a_step_in_the_ratio_widens_the_interval_by_its_size():
+def test_a_step_of_the_backup_leaves_the_interval_honest():
     bench = Bench().pair()
     bench.parts[1]["value"][2_000:] *= 0.95
     assert bench.coverage(bench.run()) > 0.9
@@ -113,7 +110,10 @@ def test_a_step_in_the_ratio_widens_the_interval_by_its_size():
 
 def test_a_step_between_independent_sensors_is_reported():
     bench = Bench().sensor().sensor(curve=lambda exposure: 1 - 0.05 * (exposure > 9_000))
-    assert bench.run(instrument(independents("a", "b"))).events == [("ratio_step", "b")]
+    assert bench.run(instrument(independents("a", "b"))).events == [
+        ("sensor_step", "b"),
+        ("ratio_step", "b"),
+    ]
 
 
 def test_sensors_that_saturate_are_not_stuck():

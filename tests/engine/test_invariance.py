@@ -4,14 +4,15 @@ from functools import cache
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from streamfuse.engine.engine import Engine
-from streamfuse.readings import Readings
+from streamfuse.readings import Note, Readings
 from streamfuse.results import Results
 from tests.bench import (
     PAIR,
+    START,
     TICK,
     Bench,
     Driver,
@@ -51,9 +52,10 @@ def untidy(seed, ticks=1_500):
     return topics
 
 
-def drive(config, topics, random, largest, restarts):
+def drive(config, topics, random, largest, restarts, notes=()):
     """Deliver the topics in random batches and order, restoring from stored parts at times."""
     engine, stored, results = Engine(config), {}, Results()
+    engine.note(notes)
     left = dict(zip("abc", topics, strict=True))
     clock = 0.0
     while left:
@@ -87,7 +89,7 @@ def undisturbed(seed, engine, exposure):
     return config, driver.finish()
 
 
-@settings(max_examples=20)
+@settings(max_examples=20, phases=[Phase.generate])
 @given(
     record=st.integers(0, 7),
     seed=st.integers(0, 2**32),
@@ -103,6 +105,48 @@ def test_batches_interleaving_and_restores_change_nothing(record, seed, largest,
     assert sorted(e for e in found.events if e[0] != "stream_quiet") == sorted(expected.events)
 
 
+IN_SERVICE = {
+    "reference": {"degradation": {"offset": True, "tolerance": 0.01}, "covariates": ["heat"]},
+    "dirt": {"degradation": {"recovers": True}, "outliers": "contradicted"},
+    "cycle": {
+        "fusion": {"engine": "svgp", "kernel": "matern32", "period": "4h"},
+        "outliers": "off",
+    },
+}
+NOTES = [
+    Note(START + tick * TICK, 0, action)
+    for tick, action in [
+        (333, "cleaned"),
+        (702, "paused"),
+        (731, "resumed"),
+        (1_111, "recalibrated"),
+    ]
+]
+
+
+def in_service():
+    topics = untidy(0)
+    for rows in topics:
+        rows["covariate_0"] = np.where(
+            rows["position"] % 7, np.sin(rows["time"] / TICK / 30), np.nan
+        )
+    topics[1]["serial"] = 1 + (topics[1]["position"] > 150)
+    topics[0]["value"][topics[0]["position"] > 1_100] *= 1.1
+    return topics
+
+
+@pytest.mark.parametrize("case", IN_SERVICE)
+def test_the_settings_for_sensors_in_the_field_leave_that_true(case):
+    config = instrument([*PAIR, {"name": "c", "role": "reference"}], grace="3m", **IN_SERVICE[case])
+    expected, *others = (
+        drive(config, in_service(), np.random.default_rng(size), size, restarts, NOTES)
+        for size, restarts in [(2_000, 0), (200, 0.5), (20, 0.1)][: 2 if case == "cycle" else 3]
+    )
+    assert {"cleaned", "replaced", "recalibrated"} <= {each.kind for each in expected.curve.periods}
+    for found in others:
+        assert_same(found, expected, rtol=1e-9 * (case == "cycle"))
+
+
 def test_the_untidy_record_exercises_what_it_claims_to():
     _, outcome = undisturbed(0, "kalman", "count")
     assert {"late", "wild_time"} == set(outcome.reasons)
@@ -112,7 +156,7 @@ def test_the_untidy_record_exercises_what_it_claims_to():
     assert (outcome.fused()["count"] == 0).sum() > 10
 
 
-@settings(max_examples=3)
+@settings(max_examples=3, phases=[Phase.generate])
 @given(seed=st.integers(0, 2**32))
 def test_the_svgp_gives_the_same_alone_stacked_and_restored(seed):
     config, expected = undisturbed(0, "svgp", "count")

@@ -7,6 +7,7 @@ from collections import defaultdict
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pyarrow.parquet
 import pytest
 from hypothesis import given
@@ -15,17 +16,29 @@ from hypothesis import strategies as st
 from streamfuse.files import ResultWriter
 from streamfuse.formats import encode
 from streamfuse.formats.messages import MODELS
-from streamfuse.results import Corrected, Event, Fused, Refit, Rejection, Results
+from streamfuse.results import Corrected, Event, Fused, Rejection, Results
 from tests.formats.sources import instrument
+from tests.monitoring import made_up
 
 UNIT = 'é","sensor":\n'
 TIME, X, N = np.array([-1, 1_600_000_000_000_000]), np.array([0.1 + 0.2, -1e-300]), np.array([0, 7])
 TIMES = ["1969-12-31T23:59:59.999999Z", "2020-09-13T12:26:40Z"]
 REJECTION = Rejection("i", "", "f\udcff:2", "malformed", "why", b"=1+1")
+REFIT = replace(
+    made_up.refit(9, UNIT, main="a"),
+    instrument="i",
+    exposure=X,
+    sensitivity=X,
+    std=X,
+    noise={"a": np.float64(0.5)},
+    offset={"a": -2.0},
+    coefficient={"a": {"heat": 0.01}},
+    next_check=0,
+)
 RESULTS = Results(
-    [Corrected("i", UNIT, TIME, np.array(["a", "@b"]), X, X, X, N > 0, N)],
+    [Corrected("i", UNIT, TIME, np.array(["a", "@b"]), X, X, X, N > 0, N, X)],
     [Fused("i", UNIT, seconds, "final", TIME, X, X, X, X, X, N) for seconds in (60.0, 0.5)],
-    [Refit("i", UNIT, "", 0, 1, X, X, X, {"a": 1.0}, {"a": np.float64(0.5)}, X, X, X, 3)],
+    [REFIT],
     [Event("i", UNIT, 0, "sensor_silent", "a", "for a day, or so")],
     [REJECTION],
 )
@@ -40,7 +53,7 @@ def published(results):
 
 def test_each_message_fits_its_model_exactly():
     rows = published(RESULTS)
-    assert rows.keys() == MODELS.keys() - {"reading"}
+    assert rows.keys() == MODELS.keys() - {"reading", "note"}
     for kind, each in rows.items():
         for row in each:
             assert list(row) == list(MODELS[kind].model_fields)
@@ -70,7 +83,7 @@ def test_a_rejection_fits_in_a_kafka_message(byte):
 
 
 def written(folder, results, format="csv"):
-    with ResultWriter(folder, [instrument(["a", "@b"])], format) as writer:
+    with ResultWriter(folder, [instrument(["a", "@b"], covariates=["heat"])], format) as writer:
         for each in results:
             writer.write(each)
 
@@ -95,6 +108,21 @@ def test_the_curve_file_has_a_row_for_each_knot(tmp_path):
     rows = table(tmp_path / "curve.csv")
     found = [(float(row["exposure"]), row["noise.a"], row["gain.@b"]) for row in rows]
     assert found == [(x, "0.5", "") for x in X]
+
+
+@pytest.mark.parametrize("format", ["csv", "parquet"])
+def test_the_curve_has_offsets_coefficients_and_the_next_check_if_there_is_one(tmp_path, format):
+    results = Results(curves=[REFIT, replace(REFIT, next_check=None)])
+    assert [row["next_check"] for row in published(results)["curve"]] == [
+        "1970-01-01T00:00:00Z",
+        None,
+    ]
+    written(tmp_path, [results], format)
+    rows = getattr(pd, f"read_{format}")(tmp_path / f"curve.{format}")
+    assert list(rows)[8:13] == ["gain.a", "gain.@b", "noise.a", "noise.@b", "offset.a"]
+    assert rows.loc[0, ["offset.a", "coefficient.a.heat"]].tolist() == [-2, 0.01]
+    assert pd.Timestamp(rows["next_check"][0]).timestamp() == 0
+    assert rows["next_check"].isna().tolist() == [False, False, True, True]
 
 
 @pytest.mark.parametrize("text", ["=1+1", "+1", "-1", "@x", "\tx", " =x", "'x"])

@@ -7,9 +7,11 @@ import pytest
 
 from streamfuse.fusion.estimates import SmoothingTask, estimate
 from streamfuse.fusion.fuser import Fuser
-from streamfuse.fusion.lattice import Kernel, Lattice
+from streamfuse.fusion.hyperparameters import Hyperparameters
+from streamfuse.fusion.lattice import Lattice
 from streamfuse.fusion.observations import Observations
 from streamfuse.fusion.timescales import CoarseWindow
+from streamfuse.fusion.variance import Variance
 
 LENGTH = 40.0  # windows
 
@@ -55,10 +57,11 @@ def test_folding_the_ends_loses_nothing(smooth):
 
 def test_gaps_and_coarser_views_are_exact(smooth):
     windows, *_ = data = sample(20)
+    zeros = np.zeros(20)
     task = SmoothingTask(
-        lattice_of(*data), windows, np.ones(20, int), np.zeros(20), np.zeros(20), False
+        lattice_of(*data), windows, np.ones(20, int), zeros, zeros, zeros, zeros[1:], False
     )
-    fine = estimate(task, smooth([task.lattice])[0], max_gap=100)
+    fine = estimate(task, smooth([task.data])[0], max_gap=100)
     mean, covariance = exact(*data, np.arange(windows[0], windows[-1] + 1))
     np.testing.assert_allclose(fine.means, mean, atol=1e-9)
     np.testing.assert_allclose(fine.variances, covariance.diagonal(), rtol=1e-7)
@@ -74,14 +77,24 @@ def test_gaps_and_coarser_views_are_exact(smooth):
 
 def test_sliding_carries_the_whole_past_across_blocks_and_gaps(smooth):
     windows, values, noise = sample(112)
-    fuser, kernel = Fuser(), Kernel(0.0, 1.0, 2 / LENGTH)
+    fuser = Fuser()
+    learnt = Hyperparameters(variance=1.0, increment_variance=Variance(2 / LENGTH, 1))
     for start in range(0, 96, 16):
         seen, ones = slice(start, start + 32), np.ones(32)
         observations = Observations(
-            windows[seen], values[seen], noise[seen], ones, 0 * ones, 0 * ones, None, None
+            windows[seen],
+            values[seen],
+            noise[seen],
+            0 * ones,
+            ones,
+            0 * ones,
+            0 * ones,
+            None,
+            None,
+            None,
         )
-        task = fuser.finalise(observations, kernel, 16)
-        found = estimate(task, smooth([task.lattice])[0], max_gap=100)
+        task = fuser.finalise(observations, learnt, 16, 1)
+        found = estimate(task, smooth([task.data])[0], max_gap=100)
         past = slice(0, start + 32)
         mean, covariance = exact(windows[past], values[past], noise[past], found.windows)
         assert found.windows[-1] == windows[start + 15]

@@ -84,7 +84,7 @@ def until(condition, what, seconds=90):
     return found
 
 
-def undisturbed(instrument, readings):
+def undisturbed(instrument, readings, notes=()):
     """The settled rows that one engine makes of these readings, given all at once."""
     sensors = [sensor.name for sensor in instrument.sensors]
     units = {unit: index for index, unit in enumerate({each.unit: 0 for each in readings})}
@@ -97,6 +97,7 @@ def undisturbed(instrument, readings):
         sensor=[sensors.index(each.sensor) for each in readings],
     )
     engine = Engine(instrument)
+    engine.note(notes)
     engine.push(Readings(rows, list(units)))
     found = defaultdict(list)
     while engine.busy:
@@ -243,11 +244,14 @@ class Rig:
         self.admin = None
 
     def configure(self, *instruments, kafka=None):
-        """Sensors' topics get this rig's prefix."""
+        """Input topics get this rig's prefix."""
         prefixed = [
             each | {"sensors": [self._prefixed(each, sensor) for sensor in each["sensors"]]}
             for each in instruments
         ]
+        for each in prefixed:
+            if "service" in each:
+                each["service"] = self.topic(each["service"])
         settings = {"bootstrap.servers": self.client["bootstrap.servers"]} | QUICK | (kafka or {})
         self._settings = {"name": self.name, "kafka": settings, "instruments": prefixed}
         self.config = Config.model_validate(self._settings)

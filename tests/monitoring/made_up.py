@@ -1,9 +1,11 @@
 """Results with known contents, so that monitoring is tested apart from the engine."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from streamfuse.config.service import Config
-from streamfuse.results import Corrected, Fused, Refit, Results
+from streamfuse.results import Change, Corrected, Fused, Refit, Results
 
 MINUTE = 60_000_000
 HOUR = 60 * MINUTE
@@ -34,7 +36,8 @@ def corrected(first, count, unit="", main="main"):
     raw = value * np.exp(-exposure / LIFE)
     sensor = np.where(backup, "backup", main)
     flags = np.zeros(count, bool)
-    return Corrected("rig", unit, time, sensor, raw, value, exposure, flags, np.ones(count, int))
+    versions, std = np.ones(count, int), np.full(count, 0.2)
+    return Corrected("rig", unit, time, sensor, raw, value, exposure, flags, versions, std)
 
 
 def fused(first, count, unit="", status="final", hours=1, offset=0.0):
@@ -50,7 +53,12 @@ def refit(reach, unit="", version=1, main="main"):
     gain, noise = {main: 1.0, "backup": 1.0}, {main: 0.2, "backup": 0.3}
     evidence = (knots[1:], curve[1:] + 1e-3 * np.sin(knots[1:]), np.array([1e-2, 1e-4, 1e-7]), 75)
     head = ("rig", unit, "", START + reach * MINUTE, version)
-    return Refit(*head, knots, curve, knots / reach * 1e-3, gain, noise, *evidence)
+    ages = {main: reach - 1, "backup": reach / 10 - 1}  # at their last readings in `corrected`
+    loss = {name: 1 - float(np.exp(-age / LIFE)) for name, age in ages.items()}
+    later = {name: 1 - (1 - lost) ** 2 for name, lost in loss.items()}
+    forecast = (START + 2 * reach * MINUTE, later, dict.fromkeys(loss, 0.002), None)
+    table = (knots, curve, knots / reach * 1e-3)
+    return Refit(*head, *table, gain, noise, {}, {}, loss, *forecast, *evidence, [])
 
 
 def record(hours, unit="", main="main"):
@@ -60,3 +68,26 @@ def record(hours, unit="", main="main"):
         fused=[fused(0, hours, unit)],
         curves=[refit(60 * hours, unit, main=main)],
     )
+
+
+def serviced(hours):
+    """A configuration and a record, of a main that is washed and knocked beside a reference."""
+    sensors = [{"name": "main", "role": "main"}, {"name": "backup", "role": "reference"}]
+    settings = {"covariates": ["heat"], "degradation": {"recovers": True, "tolerance": 0.005}}
+    instrument = {"name": "rig", "window": "1h", "sensors": sensors, **settings}
+    results = record(hours)
+    results.curves[0] = replace(
+        results.curves[0],
+        **dict.fromkeys(("exposure", "sensitivity", "std"), np.empty(0)),
+        gain={"main": 1.02},
+        offset={"main": -4.5},
+        coefficient={"main": {"heat": 0.002}},
+        loss={"main": 0.03},
+        forecast_loss={"main": 0.07},
+        next_check=START + (hours + 47) * HOUR,
+        periods=[
+            Change(START + 10 * HOUR, "main", "cleaned", 0.0),
+            Change(START + 20 * HOUR, "main", "step", -0.04),
+        ],
+    )
+    return Config(instruments=[instrument]), results

@@ -27,7 +27,9 @@ def busy_monitor(main="main"):
 
 
 def test_every_metric_in_the_catalogue_is_served_and_no_other():
-    served = {name for name, *_ in samples(busy_monitor())}
+    monitor = busy_monitor()
+    monitor.observe(made_up.serviced(2)[1])
+    served = {name for name, *_ in samples(monitor)}
     parts = {"histogram": ("_bucket", "_count", "_sum")}
     assert served == {m.name + part for m in CATALOGUE for part in parts.get(m.type, [""])}
 
@@ -54,16 +56,20 @@ def test_gauges_tell_the_state_of_each_sensor():
     assert found["fused_width", "rig", ""] == pytest.approx(0.2)
 
 
-def test_sensitivity_beyond_the_curve_is_what_the_engine_applied_less_the_gain():
-    monitor = Monitor(made_up.config())
-    table = made_up.corrected(50_001, 1)
-    refit = replace(made_up.refit(600), gain={"main": 1.02})
-    monitor.observe(Results([replace(table, raw=table.raw * 1.02)], curves=[refit]))
-    name = ("sensor_sensitivity_ratio", "rig", "main", "")
-    assert samples(monitor)[name] == pytest.approx(np.exp(-0.50001))
+def test_a_serviced_sensor_has_its_calibration_and_follows_its_forecast_between_refits():
+    config, results = made_up.serviced(40)
+    monitor = Monitor(config)
+    monitor.observe(results)
+    found, main = samples(monitor), ("rig", "main", "")
+    assert found["sensor_sensitivity_ratio", *main] == 0.97
+    assert (found["sensor_gain", *main], found["sensor_offset", *main]) == (1.02, -4.5)
+    assert found["sensor_coefficient", "heat", *main] == 0.002
+    assert found["sensor_forecast_loss_ratio", *main] == 0.07
+    assert found["next_check_seconds", "rig", ""] < 0
+    assert ("sensor_sensitivity_ratio", "rig", "backup", "") not in found
 
-    monitor.observe(Results([replace(table, raw=np.zeros(1), value=np.zeros(1))]))
-    assert samples(monitor)[name] == refit.sensitivity[-1]
+    monitor.observe(Results([made_up.corrected(3601, 1)]))  # halfway to the forecast's time
+    assert samples(monitor)["sensor_sensitivity_ratio", *main] == pytest.approx(0.95, abs=1e-4)
 
 
 def test_counters_start_at_zero_and_count_what_happens():
@@ -110,7 +116,7 @@ def test_ten_thousand_keys_add_a_bounded_number_of_series():
         tables = (one.corrected, one.fused, one.curves)
         monitor.observe(Results(*[[replace(table, unit=f"u{index}")] for (table,) in tables]))
     found = samples(monitor)
-    assert len(found) - empty == 10 * MOST_UNITS_WITH_SERIES
+    assert len(found) - empty == 14 * MOST_UNITS_WITH_SERIES
     assert found["units", "rig"] == 10_000
     assert found["units_unreported", "rig"] == 10_000 - MOST_UNITS_WITH_SERIES
 

@@ -178,3 +178,19 @@ def test_the_report_of_a_real_replay_shows_the_simulated_wear(page, tmp_path):
     *_, last = csv.DictReader((tmp_path / "truth.csv").read_text().splitlines())
     shown = page.locator("[data-label=Loss] strong").first.inner_text().removesuffix("%")
     assert float(shown) / 100 == pytest.approx(1 - float(last["main_sensitivity"]), abs=0.01)
+
+
+def test_a_report_shows_service_steps_offsets_coefficients_and_the_next_check(page, tmp_path):
+    config, results = made_up.serviced(40)
+    report = Report(config.instruments, hindsight=False)
+    report.observe(results)
+    report.write(tmp_path / "report.html")
+    page.goto((tmp_path / "report.html").as_uri())
+    for text in ("3.00%", "7.00%", "4.50", "+0.200%per unit of heat", "does not wear"):
+        expect(page.locator(".sensors")).to_contain_text(text)
+    expect(page.locator(".estimate")).to_contain_text("2 d after the record")
+    expect(page.locator(".periods")).to_contain_text("step, not loggedgain \u22124.00%")
+    expect(page.locator(".periods")).to_contain_text("cleanedfor 10 h")
+    expect(page.locator(".u-legend").first).to_contain_text("backup (reference)")
+    expect(page.locator("main")).not_to_contain_text("Degradation curve")
+    assert drawn(page, "Uncertainty", MAIN_COLOUR) > 200  # only the marks have its colour here

@@ -50,8 +50,8 @@ def test_a_state_comes_back_as_it_was():
 
 def test_a_table_is_read_by_its_columns_names():
     """As after a release that added `exposure`, dropped `old` and moved the rest."""
-    rows = np.array([(1.5, 9, 7)], [("value", "<f8"), ("old", "<i8"), ("time", "<i8")])
-    stored = "readings 24 value:<f8:0 old:<i8:8 time:<i8:16", [1], rows.tobytes()
+    columns = {"value:<f8": 1.5, "old:<i8": 9, "time:<i8": 7}
+    stored = "readings", 1, {key: np.array(cell).tobytes() for key, cell in columns.items()}
     found = arrays.decode(np.ndarray, stored)
     assert found.dtype == READING
     assert found[["time", "value", "bad"]].tolist() == [(7, 1.5, False)]
@@ -60,10 +60,12 @@ def test_a_table_is_read_by_its_columns_names():
 
 def test_a_dtype_that_could_hold_objects_is_refused():
     with pytest.raises(ValueError, match="unknown dtype"):
-        arrays.decode(np.ndarray, ("readings 8 time:O:0", [1], bytes(8)))
+        arrays.decode(np.ndarray, ("readings", 1, {"time:O": bytes(8)}))
 
 
-def test_migrations_depend_on_no_code_that_moves_on():
-    tree = ast.parse((Path(streamfuse.state.__file__).parent / "migrations.py").read_text())
+@pytest.mark.parametrize("name", ["migrations.py", "from_format_1.py"])
+def test_migrations_depend_on_no_code_that_moves_on(name):
+    tree = ast.parse((Path(streamfuse.state.__file__).parent / name).read_text())
     imports = [node for node in ast.walk(tree) if isinstance(node, ast.Import | ast.ImportFrom)]
-    assert not [node for node in imports if "streamfuse" in ast.unparse(node)]
+    ours = [ast.unparse(node) for node in imports if "streamfuse" in ast.unparse(node)]
+    assert all("from_format_1" in line for line in ours)

@@ -52,6 +52,38 @@ def test_a_flash_that_another_sensor_sees_is_real():
     assert flagged(bench.sensor(gain=2), TWO) == []
 
 
+def test_what_two_sensors_see_is_real_whatever_their_baselines():
+    bench = Bench(2_000)
+    bench.signal[900] += 6
+    bench.sensor().sensor(gain=0.5).parts[1]["value"] += 300
+    assert flagged(bench, instrument(TWO.sensors, degradation={"offset": True})) == []
+
+
+def test_two_spikes_with_calm_readings_between_them_are_two_faults():
+    bench = Bench(2_000).sensor().sensor(on=np.arange(2_000) % 5 == 1)
+    bench.parts[0]["value"][900] -= 4
+    bench.parts[1]["value"][180] -= 4
+    assert flagged(bench, TWO) == [900]
+
+
+@pytest.mark.parametrize(
+    "mode, expected", [("auto", [500, 1_500]), ("contradicted", [500]), ("off", [])]
+)
+def test_each_mode_flags_what_it_should(mode, expected):
+    bench = Bench(2_000).sensor().sensor(on=np.arange(2_000) < 1_000)
+    bench.parts[0]["value"][[500, 1_500]] += 6
+    assert flagged(bench, instrument(TWO.sensors, outliers=mode)) == expected
+
+
+@pytest.mark.parametrize("real", [True, False])
+def test_a_signal_that_keeps_proving_spiky_is_told_from_sensors_that_do(real):
+    bench = Bench(4_000)
+    bench.signal[100::100] += 6 * real
+    bench.sensor().sensor().parts[0]["value"][100::100] += 6 * (not real)
+    advice = [event.message for event in bench.run(TWO).results.events]
+    assert ["`outliers: contradicted`" in message for message in advice] == [True] * real
+
+
 def test_a_coarse_sensors_flicker_is_neither_an_outlier_nor_stuck():
     bench = Bench(5_000, step=1e-4).sensor(noise=0.02)
     bench.parts[0]["value"] = bench.parts[0]["value"].round(1)

@@ -10,7 +10,9 @@ WINDOW = 1_000
 
 def series(random, count):
     time = np.sort(random.choice(20 * WINDOW, count, replace=False)) - 7 * WINDOW
-    return Series(time, random.normal(10, 1, count), np.arange(count) + 1.0)
+    return Series(
+        time, random.normal(10, 1, count), np.arange(count) + 1.0, random.normal(size=(count, 1))
+    )
 
 
 def test_summaries_equal_a_loop_over_each_window():
@@ -26,6 +28,7 @@ def test_summaries_equal_a_loop_over_each_window():
         assert row["count"] == len(y)
         assert row["mean"] == pytest.approx(y.mean())
         assert row["exposure"] == pytest.approx(own.exposure[inside].mean())
+        assert row["covariates"][0] == pytest.approx(own.covariates[inside].mean(), abs=1e-6)
         assert row["scatter"] == pytest.approx(len(y) * y.var())
         products = [steps[k] * (steps[k + 2] - steps[k + 1]) for k in range(len(y) - 3)]
         assert row["noise_squares"] == pytest.approx(sum(products))
@@ -36,12 +39,21 @@ def test_the_sampling_error_is_that_of_a_random_walk(times):
     instants = np.concatenate((times, np.arange(WINDOW) + 0.5)) / WINDOW
     weights = np.concatenate((np.full(len(times), 1 / len(times)), np.full(WINDOW, -1 / WINDOW)))
     expected = weights @ np.minimum.outer(instants, instants) @ weights
-    (row,) = summarise({0: Series(np.array(times), *np.ones((2, len(times))))}, WINDOW)
+    (row,) = summarise(
+        {0: Series(np.array(times), *np.ones((2, len(times))), np.empty((len(times), 0)))}, WINDOW
+    )
     assert row["sampling_error"] == pytest.approx(expected, rel=1e-4)
 
 
 def test_the_noise_is_told_from_a_trend_and_a_random_walk():
     random, time = np.random.default_rng(0), np.arange(400_000) * 50
     signal = 0.3 * np.arange(len(time)) + np.cumsum(random.normal(0, 0.5, len(time)))
-    rows = summarise({0: Series(time, signal + random.normal(0, 0.4, len(time)), signal)}, WINDOW)
+    rows = summarise(
+        {
+            0: Series(
+                time, signal + random.normal(0, 0.4, len(time)), signal, np.empty((len(time), 0))
+            )
+        },
+        WINDOW,
+    )
     assert rows["noise_squares"].sum() / (rows["count"] - 3).sum() == pytest.approx(0.16, rel=0.03)

@@ -19,8 +19,8 @@ _FRESH_SECONDS = 15  # librdkafka repeats a standing error less often than it re
 
 _GRANTS = {
     KafkaError.TOPIC_AUTHORIZATION_FAILED: (
-        "Read on the sensors' topics, and Read, Write, Create, Alter and DescribeConfigs on "
-        "the topics prefixed {name}."
+        "Read on the sensors' and service topics, and Read, Write, Create, Alter and "
+        "DescribeConfigs on the topics prefixed {name}."
     ),
     KafkaError.GROUP_AUTHORIZATION_FAILED: "Read on the group {name}",
     KafkaError.TRANSACTIONAL_ID_AUTHORIZATION_FAILED: (

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 from confluent_kafka import (
+    TIMESTAMP_NOT_AVAILABLE,
     Consumer,
     IsolationLevel,
     KafkaError,
@@ -247,6 +248,12 @@ class Cluster(Clients):
 def where(message: Message) -> tuple[Partition, int]:
     """A message's partition and offset."""
     return Partition(message.topic() or "", message.partition() or 0), message.offset() or 0
+
+
+def timestamp_of(message: Message) -> int | None:
+    """In milliseconds, if it has one."""
+    kind, milliseconds = message.timestamp()
+    return None if kind == TIMESTAMP_NOT_AVAILABLE or milliseconds < 0 else milliseconds
 
 
 def receive(consumer: Consumer, most: int, timeout: float) -> list[Message]:

@@ -1,6 +1,6 @@
 """The topics that streamfuse reads, and those that it creates."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 from confluent_kafka import KafkaError
 
@@ -54,10 +54,18 @@ def input_topics(*instruments: Instrument) -> list[str]:
     return sorted({each.topic_of(sensor) for each in instruments for sensor in each.sensors})
 
 
-def input_counts(cluster: Cluster, instruments: Iterable[Instrument]) -> dict[str, int]:
-    """The number of partitions of each input topic. Raises Unavailable if one is absent."""
+def service_topics(*instruments: Instrument) -> dict[str, tuple[int, dict[str, str]]]:
+    """The partitions and settings to create each with. Notes are few, and are kept for ever."""
+    return {each.service: (1, {"retention.ms": "-1"}) for each in instruments if each.service}
+
+
+def input_counts(cluster: Cluster, instruments: Sequence[Instrument]) -> dict[str, int]:
+    """The number of partitions of each sensor's topic, and of each service topic that exists.
+
+    Raises Unavailable if a sensor's is absent.
+    """
     topics = input_topics(*instruments)
-    counts = cluster.partition_counts(topics)
+    counts = cluster.partition_counts([*topics, *service_topics(*instruments)])
     if absent := [topic for topic in topics if topic not in counts]:
         raise Unavailable(
             f"waiting for topics that do not exist: {', '.join(absent)}. Create them, run "
@@ -69,3 +77,8 @@ def input_counts(cluster: Cluster, instruments: Iterable[Instrument]) -> dict[st
 def partitions_of(topics: Iterable[str], counts: Mapping[str, int]) -> list[Partition]:
     """All the partitions of these topics."""
     return [Partition(topic, number) for topic in topics for number in range(counts[topic])]
+
+
+def service_partitions(instrument: Instrument, counts: Mapping[str, int]) -> list[Partition]:
+    """Those of its service topic, if it has one and that exists."""
+    return partitions_of(service_topics(instrument).keys() & counts.keys(), counts)

@@ -17,6 +17,7 @@ from streamfuse.kafka.client.topics import (
     input_counts,
     own_topics,
     refuse_uncompacted,
+    service_topics,
 )
 from streamfuse.kafka.client.writer import TooSlow, Writer
 from streamfuse.kafka.runtime.membership import GroupMember
@@ -78,6 +79,11 @@ class Daemon:
         self._monitor.set_ready(False, "stopped")
 
     def _serve(self, cluster: Cluster, membership: ExitStack) -> None:
+        for topic, wanted in service_topics(*self._config.instruments).items():
+            try:
+                cluster.create({topic: wanted})
+            except Refused as error:
+                _log.warning("Going on without notes until %s exists: %s", topic, error)
         counts = input_counts(cluster, self._config.instruments)
         cluster.create(own_topics(self._config))
         for topic in compacted_topics(self._config) if self._create_topics else ():

@@ -20,7 +20,9 @@ from streamfuse.kafka.client.cluster import Cluster
 _log = logging.getLogger(__name__)
 _POLL_SECONDS = 0.2  # how long `close` may wait for the thread
 
-Assignment = Mapping[int, int]  # state partition -> its epoch, new each time it is assigned
+Assignment = Mapping[
+    int, int
+]  # state partition -> its grant, a number that is new each time it is assigned
 
 
 class GroupMember:
@@ -32,7 +34,7 @@ class GroupMember:
         # The assignment and the generation that granted them; replaced whole, at each rebalance.
         self._current: tuple[Assignment | None, Any] = None, None
         self._held: dict[int, int] = {}  # the polling thread's own
-        self._epochs = count()
+        self._grants = count()
         self._error: KafkaError | None = None
         self._closing = threading.Event()
         self._consumer = cluster.make(Consumer, settings.member(cluster.config))
@@ -92,7 +94,7 @@ class GroupMember:
             partition.offset = OFFSET_END
         consumer.incremental_assign(partitions)
         consumer.pause(partitions)
-        granted = {partition.partition: next(self._epochs) for partition in partitions}
+        granted = {partition.partition: next(self._grants) for partition in partitions}
         self._held |= granted
         self._publish()
 

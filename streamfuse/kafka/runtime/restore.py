@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 
 from streamfuse.config.instrument import Instrument
 from streamfuse.engine.context import Timer
@@ -9,6 +10,8 @@ from streamfuse.engine.engine import Engine
 from streamfuse.errors import StateError
 from streamfuse.kafka.client import settings
 from streamfuse.kafka.client.cluster import Cluster, Partition
+from streamfuse.kafka.client.topics import service_partitions
+from streamfuse.kafka.runtime.service_notes import ServiceNotes
 from streamfuse.kafka.runtime.shard import AssignedShard, Shard
 from streamfuse.kafka.state.layout import Layout
 from streamfuse.kafka.state.reading import describe_corruption, read_state
@@ -41,16 +44,33 @@ def restore(
     for name, messages in read_state(
         cluster, {n: assigned.state_partition for n, assigned in by_name.items()}
     ):
-        if not messages:
-            _refuse_lost_state(cluster, name[0], sources[name])
+        instrument = by_name[name].instrument
+        service = service_partitions(instrument, counts)
+        if not messages:  # the service topic's offsets may be another shard's
+            _refuse_lost_state(cluster, name[0], [s for s in sources[name] if s not in service])
         store = Store(name, settings.chunk_bytes(cluster.config))
         stored = store.load(messages)
-        engine = build_engine(by_name[name].instrument, stored, monitor.timer)
+        engine = build_engine(instrument, stored, monitor.timer)
         # A later cursor for the same source wins.
         cursors = [Cursor(*source, firsts[source]) for source in sources[name]] + stored.cursors
         registry = cluster.config.schema_registry
-        yield Shard(by_name[name], engine, store, cursors, sources[name], registry, monitor)
+        notes = None
+        if service:
+            claims = partial(_claims, layout, instrument.name)
+            notes = ServiceNotes(engine, name[1], cluster.config.instruments, claims)
+            if instrument.keyed:
+                at = {each.source: each.offset for each in cursors}
+                # A topic that was created anew may end before its cursor.
+                read = {
+                    source: min(at[source], end) for source, end in cluster.ends(service).items()
+                }
+                notes.recall(cluster.scan(firsts, read))
+        yield Shard(by_name[name], engine, store, cursors, sources[name], registry, monitor, notes)
         cluster.poll()
+
+
+def _claims(layout: Layout, instrument: str) -> Mapping[str, int]:
+    return layout.plans[instrument].units
 
 
 def _refuse_lost_state(cluster: Cluster, instrument: str, sources: Sequence[Partition]) -> None:

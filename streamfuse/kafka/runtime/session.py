@@ -114,13 +114,15 @@ class Session:
                     Batch(topic("state"), key, [value], state_partition) for key, value in messages
                 ]
                 for source, queue in shard.inbox.queues.items():
+                    if not shard.speaks_for(source):
+                        continue
                     if source not in offsets or queue.position < offsets[source].offset:
                         offsets[source] = TopicPartition(*source, queue.position, shard.name)
             largest = int(settings.chunk_bytes(self._cluster.config) * _ORIGINAL_SHARE)
             encoded = encode.messages(results, largest)
             # Encoded as they are sent, so that librdkafka's thread works meanwhile.
             rows = (Batch(topic(kind), key, run) for kind, key, run in encoded)
-            assignment = {shard.assigned.state_partition: shard.assigned.epoch for shard in shards}
+            assignment = {shard.assigned.state_partition: shard.assigned.grant for shard in shards}
             try:
                 self._writer.commit(
                     chain(batches, rows),
@@ -191,7 +193,7 @@ class Session:
         gone = [
             s
             for s in self._shards
-            if assignment.get(s.assigned.state_partition) != s.assigned.epoch
+            if assignment.get(s.assigned.state_partition) != s.assigned.grant
         ]
         if gone:
             self._health.forget(gone)
@@ -233,9 +235,8 @@ class Session:
         before, self._reader = self._reader, Reader(self._cluster, (s.inbox for s in self._shards))
         before.close()
         self._ends = self._reader.ends()
-        for (
-            shard
-        ) in self._shards:  # until its first barrier, a source would pass for being at its end
+        # Until its first barrier, a source would pass for being at its end.
+        for shard in self._shards:
             shard.inbox.set_barrier(self._ends)
 
     def _admit(self, shard: Shard, units: Sequence[str]) -> dict[str, tuple[Reason, str]]:

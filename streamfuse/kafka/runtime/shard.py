@@ -7,14 +7,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from confluent_kafka import TIMESTAMP_NOT_AVAILABLE, Message
+from confluent_kafka import Message
 
 from streamfuse.config.instrument import Instrument
 from streamfuse.engine.engine import Engine
 from streamfuse.formats import DecodedMessages, Decoder
 from streamfuse.formats.limits import LONGEST_UNIT
-from streamfuse.kafka.client.cluster import Partition
+from streamfuse.kafka.client.cluster import Partition, timestamp_of
 from streamfuse.kafka.runtime.inbox import BATCH, Inbox, offset_of
+from streamfuse.kafka.runtime.service_notes import ServiceNotes
 from streamfuse.kafka.state.store import Cursor, StateMessage, Store
 from streamfuse.monitoring import Monitor
 from streamfuse.readings import SECOND, Readings
@@ -23,7 +24,7 @@ from streamfuse.results import Event, EventKind, Reason, Rejection, Results
 _log = logging.getLogger(__name__)
 
 BACKLOG = 2 * BATCH  # messages; with more than this to read, provisional rows are skipped
-MOST_BUFFERED = 1_000_000  # readings that wait for a source; some 40 MB, in memory and in state
+MOST_BUFFERED = 1_000_000  # readings that wait for a source; some 60 MB, in memory and in state
 _TRUST_ORDER_SHARE = 0.25  # of MOST_BUFFERED; past it, a source is taken to be in time order
 _MOST_UNPROCESSED = 2 * BATCH  # readings given to an engine that has been busy ever since
 
@@ -38,7 +39,7 @@ class AssignedShard:
     instrument: Instrument
     index: int
     state_partition: int  # its partition of the state topic
-    epoch: int  # of that partition's assignment
+    grant: int  # of that partition's assignment
 
 
 class Shard:
@@ -53,6 +54,7 @@ class Shard:
         sources: Sequence[Partition],
         registry: Mapping[str, Any],
         monitor: Monitor,
+        notes: ServiceNotes | None = None,
     ) -> None:
         """There is a cursor for each source. Those of sensors since removed are carried along."""
         self.assigned = assigned
@@ -60,6 +62,7 @@ class Shard:
         self.engine = engine
         self.results = Results()
         self._store = store
+        self._notes = notes
         self._monitor = monitor
         self._cursors = {each.source: each for each in cursors}
         self.inbox = Inbox({source: self._cursors[source].offset for source in sources})
@@ -68,6 +71,7 @@ class Shard:
                 assigned.instrument, source.topic, registry, self._cursors[source].settled
             )
             for source in sources
+            if not self._has_notes(source)
         }
         self._told: list[Partition] = []  # the sources that the engine last heard are behind
         self._ordered = False
@@ -99,10 +103,15 @@ class Shard:
         """Move a source's position back inside its partition, and say what was missed."""
         position = self.inbox.queues[source].position
         if position < first:
+            lost = (
+                "the service log"
+                if self._has_notes(source)
+                else "the results and from the exposure"
+            )
             missed = (
                 f"offsets {position} to {first - 1} of {source} expired before they were read, "
-                f"so up to {first - position:,} messages are missing from the results and from "
-                "the exposure. Raise the topic's retention"
+                f"so up to {first - position:,} messages are missing from {lost}. "
+                "Raise the topic's retention"
             )
         elif position > end:
             missed = (
@@ -112,7 +121,12 @@ class Shard:
         else:
             return
         self.inbox.restart(source, first)
-        self._raise("offsets_expired", missed)
+        if self.speaks_for(source):
+            self._raise("offsets_expired", missed)
+
+    def speaks_for(self, source: Partition) -> bool:
+        """All of a fleet's shards read its service topic, and the first reports on it."""
+        return self.assigned.index == 0 or not self._has_notes(source)
 
     def warn(self, kind: EventKind, message: str) -> None:
         """Raise an event, unless this shard has raised its like since it was restored."""
@@ -134,7 +148,8 @@ class Shard:
     def checkpoint(self) -> tuple[Results, list[StateMessage]]:
         """All that is new. If it is not committed, this shard must be discarded."""
         for source, queue in self.inbox.queues.items():
-            self._cursors[source] = Cursor(*source, queue.position, self._decoders[source].settled)
+            settled = None if self._has_notes(source) else self._decoders[source].settled
+            self._cursors[source] = Cursor(*source, queue.position, settled)
         results, self.results = self.results, Results()
         # A failed unit's state is not stored, so it would publish these rows again when restored.
         if failed := {event.unit for event in results.events if event.kind == "unit_failed"}:
@@ -143,6 +158,9 @@ class Shard:
             results.curves = [row for row in results.curves if row.unit not in failed]
         changed = self.engine.snapshot(changed=True)
         return results, self._store.write(changed, list(self._cursors.values()))
+
+    def _has_notes(self, source: Partition) -> bool:
+        return source.topic == self.assigned.instrument.service
 
     def _advance(self, live: bool) -> None:
         self._told = self.inbox.behind()
@@ -172,6 +190,11 @@ class Shard:
         messages = queue.peek()
         if not messages:
             return False
+        if self._notes and self._has_notes(source):
+            self.results.rejected += self._notes.take(messages)
+            queue.remove(messages)
+            self._monitor.consumed(self.name, len(messages) * self.speaks_for(source), 0)
+            return True
         keyed = self.assigned.instrument.keyed
         decoded = decode(self._decoders[source], messages, keyed)
         readings, rejected = decoded.readings, decoded.rejected
@@ -195,6 +218,8 @@ class Shard:
 
         if len(readings):
             self.engine.push(readings, str(source), describe)
+            if self._notes:
+                self._notes.release(readings.units)
         queue.remove(messages)
         self._unprocessed += len(readings)
         self._monitor.consumed(self.name, len(messages), len(readings))
@@ -219,13 +244,8 @@ def decode(decoder: Decoder, messages: Sequence[Message], keyed: bool) -> Decode
     """The readings in some messages of one partition."""
     values = list(map(Message.value, messages))
     keys = list(map(Message.key, messages)) if keyed else None
-    return decoder.decode(values, keys, lambda index: _timestamp(messages[index]))
+    return decoder.decode(values, keys, lambda index: timestamp_of(messages[index]))
 
 
 def _describe(source: Partition, message: Message) -> tuple[str, bytes]:
     return f"{source}@{message.offset()}", message.value() or b""
-
-
-def _timestamp(message: Message) -> int | None:
-    kind, milliseconds = message.timestamp()
-    return None if kind == TIMESTAMP_NOT_AVAILABLE or milliseconds < 0 else milliseconds

@@ -16,7 +16,7 @@ import msgspec
 from streamfuse.config.instrument import Instrument
 from streamfuse.errors import StateError
 from streamfuse.kafka.client.cluster import Cluster, Offsets, Partition, where
-from streamfuse.kafka.client.topics import input_topics, partitions_of
+from streamfuse.kafka.client.topics import input_topics, partitions_of, service_partitions
 from streamfuse.kafka.client.writer import Batch
 
 _log = logging.getLogger(__name__)
@@ -48,8 +48,9 @@ class Plan:
     ) -> list[Partition]:
         """The partitions that feed a shard. Raises StateError if the topics no longer fit."""
         topics, shards = input_topics(instrument), len(self.state_partitions)
+        service = service_partitions(instrument, counts)  # which every shard reads whole
         if shards == 1:
-            return partitions_of(topics, counts)
+            return partitions_of(topics, counts) + service
         if not instrument.keyed:
             raise StateError(
                 f"the state of {instrument.name!r} is a fleet's: set `keyed: true` again, or "
@@ -62,7 +63,7 @@ class Plan:
                 "Stop the daemons, then move the units with `streamfuse state export` and "
                 "`streamfuse state import`"
             )
-        return [Partition(topic, shard) for topic in topics]
+        return [Partition(topic, shard) for topic in topics] + service
 
 
 def describe_counts(topics: Iterable[str], counts: Mapping[str, int]) -> str:

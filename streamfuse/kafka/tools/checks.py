@@ -12,15 +12,17 @@ from streamfuse.config.instrument import Instrument
 from streamfuse.config.service import Config
 from streamfuse.errors import StreamfuseError
 from streamfuse.formats import Decoder, RegistryUnavailable
+from streamfuse.formats.notes import NoteRules
 from streamfuse.kafka.client import settings
 from streamfuse.kafka.client.clients import Clients
-from streamfuse.kafka.client.cluster import REQUEST_TIMEOUT, Cluster, Partition, where
+from streamfuse.kafka.client.cluster import REQUEST_TIMEOUT, Cluster, Partition, timestamp_of, where
 from streamfuse.kafka.client.topics import (
     compacted_topics,
     input_topics,
     own_topics,
     partitions_of,
     refuse_uncompacted,
+    service_topics,
 )
 from streamfuse.kafka.client.writer import Writer
 from streamfuse.kafka.runtime.restore import build_engine
@@ -61,6 +63,7 @@ def check_cluster(cluster: Cluster) -> Iterator[Finding]:
     checks: list[Callable[[], Iterator[Finding]]] = [
         *(partial(_input, cluster, topic, counts) for topic in input_topics(*config.instruments)),
         *(partial(_own, cluster, topic, counts) for topic in own_topics(config)),
+        *(partial(_service, cluster, t, counts) for t in service_topics(*config.instruments)),
         partial(_group, cluster),
         partial(_transactions, cluster),
     ]
@@ -128,15 +131,46 @@ def _transactions(cluster: Cluster) -> Iterator[Finding]:
     yield Finding("ok", "transactions can be started")
 
 
+def _latest(cluster: Cluster, topic: str, counts: dict[str, int]) -> Iterator[Message]:
+    partitions = partitions_of([topic], counts)
+    firsts, ends = cluster.starts(partitions), cluster.ends(partitions)
+    return cluster.scan({p: max(firsts[p], ends[p] - _SAMPLE) for p in partitions}, ends)
+
+
+def _service(cluster: Cluster, topic: str, counts: dict[str, int]) -> Iterator[Finding]:
+    if not _exists(cluster, topic, counts, "Read"):
+        yield Finding(
+            "note",
+            f"the service topic {topic} does not exist: the daemon creates it if it may, and "
+            "otherwise goes on without notes until it does",
+        )
+        return
+    rules = NoteRules([each for each in cluster.config.instruments if each.service == topic])
+    good, bad = 0, []
+    for message in _latest(cluster, topic, counts):
+        origin = "{}@{}".format(*where(message))
+        value, stamp = message.value() or b"", timestamp_of(message)
+        notes, problem = rules.decode((origin, value), message.key(), stamp)
+        good += len(notes)
+        bad += [f"{origin} ({problem.reason}: {problem})"] if problem else []
+    if bad:
+        yield Finding(
+            "problem" if len(bad) > good else "note",
+            f"{topic}: {len(bad):,} of the latest notes would be rejected, such as {bad[-1]}",
+        )
+    if good or not bad:
+        yield Finding(
+            "ok", f"the service topic {topic} can be read: {good:,} of its latest notes serve"
+        )
+
+
 def _sample(
     cluster: Cluster, instrument: Instrument, topic: str, counts: dict[str, int]
 ) -> Iterator[Finding]:
     if topic not in counts:
         return
-    partitions = partitions_of([topic], counts)
-    firsts, ends = cluster.starts(partitions), cluster.ends(partitions)
     samples: dict[Partition, list[Message]] = defaultdict(list)
-    for message in cluster.scan({p: max(firsts[p], ends[p] - _SAMPLE) for p in partitions}, ends):
+    for message in _latest(cluster, topic, counts):
         samples[where(message)[0]].append(message)
     if not samples:
         yield Finding("note", f"{topic} is empty, so its format could not be tried")

@@ -15,7 +15,13 @@ from streamfuse.errors import StateError, StreamfuseError
 from streamfuse.kafka.client import settings
 from streamfuse.kafka.client.cluster import REQUEST_TIMEOUT, Cluster, Offsets, Partition
 from streamfuse.kafka.client.partitioners import likeliest
-from streamfuse.kafka.client.topics import input_counts, input_topics, own_topics, partitions_of
+from streamfuse.kafka.client.topics import (
+    input_counts,
+    input_topics,
+    own_topics,
+    partitions_of,
+    service_partitions,
+)
 from streamfuse.kafka.client.writer import Batch, Writer
 from streamfuse.kafka.runtime.membership import Assignment, GroupMember
 from streamfuse.kafka.state.layout import KeyPartitions, Layout, Plan, sample_keys, shard_count
@@ -62,7 +68,7 @@ def editing(cluster: Cluster) -> Iterator["Editor"]:
 
 @dataclass(frozen=True)
 class _Topics:
-    """An instrument's input topics as they are now."""
+    """An instrument's sensors' topics as they are now."""
 
     counts: Mapping[str, int]
     partitions: list[Partition]
@@ -128,8 +134,10 @@ class Editor:
     ) -> None:
         cluster, name = self._cluster, instrument.name
         counts = input_counts(cluster, [instrument])
-        topics = _Topics(counts, partitions_of(input_topics(instrument), counts))
+        sensors = {topic: counts[topic] for topic in input_topics(instrument)}
+        topics = _Topics(sensors, partitions_of(sensors, counts))
         cursors = self._cursors(name, topics.partitions, held, start)
+        cursors |= self._service_cursors(name, service_partitions(instrument, counts), held, start)
         if anew:
             floor = {source: cursor.offset for source, cursor in cursors.items()}
             plan = self._plan(instrument, topics, units, floor)
@@ -168,6 +176,18 @@ class Editor:
         if start == "keep":
             cursors |= {each.source: each for each in held.cursors if each.source in cursors}
         return cursors
+
+    def _service_cursors(
+        self, name: str, sources: list[Partition], held: InstrumentState, start: Start
+    ) -> dict[Partition, Cursor]:
+        """Each shard has its own. All go on from the earliest: a repeated note does nothing."""
+        offsets = (self._cluster.ends if start == "latest" else self._cluster.starts)(sources)
+        shards = len(self._layout.plans.get(name, Plan([])).state_partitions)
+        for source in sources if start == "keep" else ():
+            read = [each.offset for each in held.cursors if each.source == source]
+            if read and len(read) == shards:
+                offsets[source] = min(read)
+        return {source: Cursor(*source, offset) for source, offset in offsets.items()}
 
     def _plan(
         self, instrument: Instrument, topics: _Topics, units: Snapshot, read: Offsets

@@ -23,8 +23,22 @@ const extentOf = ({ time, step }) => [time[0], time.at(-1) + step];
 const halfWidths = ({ lower, upper }) =>
   upper.map((top, i) => (top == null ? null : (top - lower[i]) / 2));
 
+const wears = ({ role }) => role === "main" || role === "backup";
+
+const marksOf = ({ periods, sensors }) =>
+  periods.map(({ time, sensor, kind }) => {
+    const index = sensors.findIndex(({ name }) => name === sensor);
+    const name = index < 0 ? "faint" : sensorColour(index);
+    return { time, name, label: kind, dashed: kind === "step" };
+  });
+
 function signalCharts(unit, range, view) {
-  const sensorDots = () => unit.sensors.map(({ name }, i) => dots(name, sensorColour(i)));
+  const sensorDots = () =>
+    unit.sensors.map(({ name, role }, i) =>
+      role === "reference"
+        ? rings(`${name} (reference)`, sensorColour(i))
+        : dots(name, sensorColour(i)),
+    );
   const provisional = { ...line("provisional", "ink"), dash: [3, 3] };
   const estimates = [line("fused", "ink", 1), provisional];
   const fused = new Plot([...edges(), ...sensorDots(), ...estimates], {
@@ -46,7 +60,8 @@ function signalCharts(unit, range, view) {
     const open = mean.map((value, row) =>
       settled(row) && settled(Math.min(row + 1, time.length - 1)) ? null : value,
     );
-    const show = (plot, columns) => plot.show(againstTime(signal, columns), extentOf(signal));
+    const show = (plot, columns) =>
+      plot.show(againstTime(signal, columns), extentOf(signal), marksOf(unit));
     show(fused, [lower, upper, ...sensors.map((sensor) => sensor.corrected), final, open]);
     show(raw, [...sensors.map((sensor) => sensor.raw), mean]);
     show(doubt, [halfWidths(signal)]);
@@ -64,7 +79,7 @@ function signalCharts(unit, range, view) {
   };
   const widens = element(
     "p.note",
-    "Half the width of the 95% band, which grows in gaps and beyond the curve.",
+    "Half the width of the 95% band, which grows in gaps and between checks.",
   );
   const box = element(
     "div",
@@ -84,7 +99,7 @@ function timescaleChart(unit, index, range, view) {
   const update = (unit) => {
     const scale = unit.timescales[index];
     const data = againstTime(scale, [scale.lower, scale.upper, scale.mean]);
-    plot.show(data, extentOf(unit[range()] ?? unit.whole));
+    plot.show(data, extentOf(unit[range()] ?? unit.whole), marksOf(unit));
     fill(
       note,
       "Final estimates",
@@ -106,7 +121,7 @@ function between(knots, values, x) {
 function curveCharts(unit, index) {
   const { family } = unit.curves[index];
   const members = [...unit.sensors.keys()].filter(
-    (i) => unit.sensors[i].role !== "independent" && unit.sensors[i].family === family,
+    (i) => wears(unit.sensors[i]) && unit.sensors[i].family === family,
   );
   const marks = members.map((i) => dots(`${unit.sensors[i].name} now`, sensorColour(i), 10));
   const evidence = () => [...edges(), dots("ratios", "faint", 4), line("curve", "ink")];
@@ -120,7 +135,7 @@ function curveCharts(unit, index) {
     const fit = unit.curves[index];
     const now = members
       .map((i) => unit.sensors[i])
-      .map((one) => [one.last?.exposure, one.sensitivity]);
+      .map((one) => [one.last?.exposure, one.loss == null ? null : 1 - one.loss]);
     const places = [...fit.exposure, ...fit.ratio_exposure, ...now.map(([x]) => x ?? 0)];
     const x = [...new Set(places)].sort((a, b) => a - b);
     const at = (pairs) => x.map((place) => pairs.get(place) ?? null);

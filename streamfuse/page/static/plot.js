@@ -33,11 +33,44 @@ function dots(label, name, size) {
   return { label, stroke: colour(name), paths: () => null, points };
 }
 
+/** A reference's readings: rings, which show through the dots of the sensors that it checks. */
+function rings(label, name) {
+  const series = dots(label, name);
+  const points = { ...series.points, width: 1.2, stroke: colour(name), fill: "#0000", grow: 4 };
+  return { ...series, points, ring: true };
+}
+
+/** Upright lines across a plot: each has a time, a colour, a label, and may be dashed. */
+function drawMarks(plot, marks) {
+  const { ctx, bbox } = plot;
+  const scale = uPlot.pxRatio;
+  let free = bbox.left; // where the next label may begin
+  ctx.save();
+  ctx.font = FONT.replace("12px", `${11 * scale}px`);
+  Object.assign(ctx, { lineWidth: scale, textAlign: "left", textBaseline: "bottom" });
+  for (const { time, name, label, dashed } of marks) {
+    const x = Math.round(plot.valToPos(time, "x", true)) + 0.5;
+    if (!(x >= bbox.left && x <= bbox.left + bbox.width)) continue;
+    ctx.strokeStyle = ctx.fillStyle = colour(name)();
+    ctx.setLineDash(dashed ? [4 * scale, 3 * scale] : []);
+    ctx.beginPath();
+    ctx.moveTo(x, bbox.top);
+    ctx.lineTo(x, bbox.top + bbox.height);
+    ctx.stroke();
+    const { width } = ctx.measureText(label);
+    const left = Math.min(Math.max(x - width / 2, bbox.left), ctx.canvas.width - width);
+    if (left < free) continue;
+    ctx.fillText(label, left, bbox.top - scale);
+    free = left + width + 6 * scale;
+  }
+  ctx.restore();
+}
+
 function sizeDots(plot) {
   plot.series.forEach(({ points, idxs }, index) => {
     if (!points?.crowd) return;
     const shown = plot.data[index].slice(idxs?.[0], idxs?.[1]).filter((y) => y != null).length;
-    points.size = Math.min(5, Math.max(2.2, (3 * plot.width) / shown));
+    points.size = Math.min(5, Math.max(2.2, (3 * plot.width) / shown)) + (points.grow ?? 0);
   });
 }
 
@@ -70,6 +103,7 @@ class Plot {
   ) {
     this.box = element("div.chart");
     this.view = view;
+    this.marks = [];
     (view.plots ??= []).push(this);
     const stroke = colour("faint");
     const grid = { stroke: colour("rule"), width: 1 };
@@ -90,16 +124,17 @@ class Plot {
     if (xSteps) across.incrs = xSteps;
     const place = (at) => (x ? `${x} ${number(at, xSteps?.[0])}` : `${moment(at)} UTC`);
     const marker = (plot, index) => plot.series[index].stroke(plot, index);
+    const isHollow = ({ dash, ring }) => dash || ring;
     const markers = {
-      width: (plot, index) => (plot.series[index].dash ? 1 : 0),
-      fill: (plot, index) => (plot.series[index].dash ? null : marker(plot, index)),
+      width: (plot, index) => (isHollow(plot.series[index]) ? 1 : 0),
+      fill: (plot, index) => (isHollow(plot.series[index]) ? null : marker(plot, index)),
       stroke: marker,
-      dash: "dashed",
+      dash: (plot, index) => (plot.series[index].dash ? "dashed" : "solid"),
     };
     const options = {
       width: 300,
       height,
-      padding: [8, 24, 0, 0],
+      padding: [x ? 8 : 16, 24, 0, 0],
       tzDate: (seconds) => uPlot.tzDate(new Date(seconds * 1000), "Etc/UTC"),
       scales: { x: { time: !x }, y },
       axes: [
@@ -113,7 +148,11 @@ class Plot {
       bands: band ? [{ series: [2, 1], fill: colour("band") }] : [],
       legend: { markers },
       cursor: { y: false, drag: { setScale: false }, points: { size: 6 } },
-      hooks: { drawClear: [sizeDots], setSelect: [(plot) => this.zoomToSelection(plot)] },
+      hooks: {
+        drawClear: [sizeDots],
+        drawAxes: [(plot) => drawMarks(plot, this.marks)],
+        setSelect: [(plot) => this.zoomToSelection(plot)],
+      },
     };
     this.plot = new uPlot(options, [[], ...series.map(() => [])], this.box);
     this.plot.over.addEventListener("dblclick", () => zoom(view, null));
@@ -130,8 +169,8 @@ class Plot {
   }
 
   /** Draws columns of values, x first, over `extent` unless the reader has zoomed in. */
-  show(data, extent) {
-    this.extent = extent;
+  show(data, extent, marks = []) {
+    Object.assign(this, { extent, marks });
     this.plot.setData(data, false);
     this.rescale();
   }

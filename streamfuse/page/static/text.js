@@ -74,6 +74,9 @@ function moment(seconds) {
     .replace(/(\.000)?Z$/, "");
 }
 
+const minute = (seconds) => moment(seconds).slice(0, 16);
+const day = (seconds) => moment(seconds).slice(0, 10);
+
 function duration(seconds) {
   const units = [
     ["years", 31557600, 2],

@@ -23,31 +23,93 @@ function estimateSummary({ estimate, window }, live) {
   ];
 }
 
-function loss({ role, sensitivity, std, extrapolated }) {
-  if (role === "independent") return element("small", "does not wear");
-  if (sensitivity == null) return element("small", "no curve yet");
-  const [lost, half] = [1 - sensitivity, Z95 * std];
-  const write = (value) => share(value, Math.max(half / 10, 1e-7), Math.max(Math.abs(lost), half));
+function nextCheck({ tolerance, fitted, next_check, estimate }, live) {
+  if (!tolerance) return [];
+  const title = element("h2.check", "Next check");
+  const limit = `the tolerance of ${share(tolerance, tolerance / 10)}`;
+  if (next_check == null) {
+    const text = fitted ? `None in sight: the correction stays within ${limit}.` : "Not known yet.";
+    return [title, element("p.note", text)];
+  }
+  const left = next_check - (live ? Date.now() / 1000 : (estimate?.time ?? next_check));
+  const ahead = live ? `In ${duration(left)}` : `${duration(left)} after the record`;
   return [
-    element("strong", write(lost)),
-    element("small", `± ${write(half)}`, extrapolated && " or more"),
+    title,
+    element("p", left > 0 ? element("strong", ahead) : element("strong.warn", "Due now")),
+    element("p.note", `The correction's error passes ${limit} at ${minute(next_check)} UTC`),
+  ];
+}
+
+/** A loss, to the digits that its standard error warrants, and the half-width of its interval. */
+function withError(lost, std) {
+  const half = Z95 * std;
+  const write = (value) => share(value, Math.max(half / 10, 1e-7), Math.max(Math.abs(lost), half));
+  return [write(lost), `± ${write(half)}`];
+}
+
+function lossCell(sensor) {
+  const { loss, std, extrapolated } = sensor;
+  if (!wears(sensor)) return element("small", "does not wear");
+  if (loss == null) return element("small", "not known yet");
+  if (std == null) return element("strong", share(loss, 1e-4));
+  const [lost, error] = withError(loss, std);
+  return [
+    element("strong", lost),
+    element("small", error, extrapolated && " or more"),
     extrapolated && element("small.warn", "extrapolated"),
   ];
 }
 
+function forecastCell({ forecast }) {
+  if (!forecast) return NONE;
+  const [lost, error] = withError(forecast.loss, forecast.std);
+  return [lost, element("small", error), element("small", `by ${day(forecast.time)}`)];
+}
+
+const signed = (fraction) => (fraction > 0 ? "+" : "") + share(fraction);
+
+function coefficientCell({ coefficient }) {
+  const each = ([name, value]) =>
+    element("div", signed(value), element("small", `per unit of ${name}`));
+  return coefficient ? Object.entries(coefficient).map(each) : NONE;
+}
+
+function periodTable({ periods }) {
+  if (!periods.length) return [];
+  const row = ({ time, sensor, kind, size }, index) => {
+    const next = periods.slice(index + 1).find((later) => later.sensor === sensor);
+    return [
+      minute(time),
+      element("strong", sensor),
+      kind === "step" ? element("span.warn", "step, not logged") : kind,
+      size ? `gain ${signed(size)}` : "",
+      element("small", next ? `for ${duration(next.time - time)}` : "current"),
+    ];
+  };
+  const headings = ["From (UTC)", "Sensor", "What", "Change", "Period"];
+  return [element("h2", "Service and steps"), table(headings, periods.map(row).reverse())];
+}
+
 function sensorTable({ sensors, window }) {
   const newest = Math.max(...sensors.map(({ last }) => last?.time ?? -Infinity));
+  const optional = [
+    ["Forecast", "forecast", forecastCell],
+    ["Offset", "offset", ({ offset }) => number(offset)],
+    ["Coefficients", "coefficient", coefficientCell],
+  ].filter(([, key]) => sensors.some((sensor) => sensor[key] != null));
   const row = (sensor, index) => {
     const { name, role, family, last, gain, noise } = sensor;
     const swatch = element("span.swatch");
-    swatch.style.background = `var(--${sensorColour(index)})`;
+    swatch.style.color = `var(--${sensorColour(index)})`;
+    swatch.classList.toggle("ring", role === "reference");
     const behind =
       newest - last?.time > window && `${duration(newest - last.time)} before the newest`;
     const when = last && element("small", behind || moment(last.time));
     if (behind) when.title = moment(last.time);
     return [
       [swatch, element("strong", name), element("small", role, family && `, ${family}`)],
-      loss(sensor),
+      lossCell(sensor),
+      ...optional.map(([, , cell]) => cell(sensor)),
       number(last?.exposure),
       number(noise),
       number(gain, Math.abs(gain) / 1e5),
@@ -56,8 +118,9 @@ function sensorTable({ sensors, window }) {
         : element("small", "none yet"),
     ];
   };
+  const titles = optional.map(([title]) => title);
   return table(
-    ["Sensor", "Loss", "Exposure", "Noise", "Gain", "Last raw reading"],
+    ["Sensor", "Loss", ...titles, "Exposure", "Noise", "Gain", "Last raw reading"],
     sensors.map(row),
   );
 }
@@ -65,7 +128,11 @@ function sensorTable({ sensors, window }) {
 const warning = (kind) => element("strong.warn", kind.replaceAll("_", " "));
 
 /** Above the charts, since an event may be the reason not to believe them. */
-function latestEvent([event]) {
+function latestEvent(events) {
+  // The next check has its own place, and a named step says more than its `ratio_step`.
+  const others = events.filter(({ kind }) => kind !== "check_due");
+  const isStep = ({ kind, time }) => kind === "sensor_step" && time === others[0].time;
+  const event = others.find(isStep) ?? others[0];
   if (!event) return [];
   const { kind, sensor, message, time } = event;
   const text = element("p", warning(kind), sensor && ` (${sensor})`, `: ${message}`);
@@ -107,7 +174,8 @@ class UnitView {
     Object.assign(this, { shape, title, unit });
     for (const button of this.buttons)
       button.setAttribute("aria-pressed", button.value === this.range);
-    fill(this.estimate, estimateSummary(unit, this.live));
+    fill(this.estimate, estimateSummary(unit, this.live), nextCheck(unit, this.live));
+    fill(this.periods, periodTable(unit));
     fill(this.latest, latestEvent(unit.events));
     fill(this.sensors, sensorTable(unit));
     const events = unit.events.length
@@ -149,12 +217,13 @@ class UnitView {
     this.charts = [...signal, ...scales, ...curves, ...loops];
 
     const boxes = (charts) => charts.map(({ box }) => box);
-    const wears = unit.sensors.some(({ role }) => role !== "independent");
+    const hasCurve = unit.sensors.some(wears) && !unit.recovers;
     const lacking = (heading, text) =>
       element("section", element("h2", heading), element("p.note", text));
     this.estimate = element("section.estimate");
     this.sensors = element("section.sensors");
     this.latest = element("section.latest");
+    this.periods = element("section.periods");
     this.events = element("section.events");
     this.box.replaceChildren(
       element(
@@ -166,13 +235,14 @@ class UnitView {
           ? boxes(signal)
           : lacking("Fused estimate", "No reading has come since this process took the unit."),
         boxes(curves),
-        wears &&
+        hasCurve &&
           !curves.length &&
           lacking(
             "Degradation curve",
-            "Not known yet. Readings pass through uncorrected until main and backup have enough pairs.",
+            "Not known yet. Readings pass through uncorrected until the main has enough pairs.",
           ),
         element("div.row", boxes(scales), boxes(loops)),
+        this.periods,
         this.events,
       ),
     );

@@ -45,7 +45,7 @@ def test_check_names_the_rights_that_suffice_over_sasl_and_tls(rig, own_broker, 
     rig.configure(pair("fleet", keyed=True), kafka=own_broker.login("guest")).create(2)
     rig.send(record(800, units(2)))
     problems = _problems(rig, command)
-    for right in ("Read on the sensors' topics", "Read on the group", "the transactional ids"):
+    for right in ("Read on the sensors'", "Read on the group", "the transactional ids"):
         assert right in problems
     assert "Grant this user" in rig.start().failure()
 

@@ -95,8 +95,8 @@ groups:
       - alert: StreamfuseSensorFault
         expr: |
           sum by (namespace, job, instrument, kind) (
-            increase(streamfuse_events_total{job="streamfuse", kind=~"sensor_silent|sensor_stuck|stream_quiet|backup_overdue|ratio_step"}[1h]) > 0
-            or (streamfuse_events_total{job="streamfuse", kind=~"sensor_silent|sensor_stuck|stream_quiet|backup_overdue|ratio_step"} > 0
+            increase(streamfuse_events_total{job="streamfuse", kind=~"sensor_silent|sensor_stuck|stream_quiet|backup_overdue|ratio_step|sensors_drift"}[1h]) > 0
+            or (streamfuse_events_total{job="streamfuse", kind=~"sensor_silent|sensor_stuck|stream_quiet|backup_overdue|ratio_step|sensors_drift"} > 0
               unless last_over_time(streamfuse_events_total{job="streamfuse"}[1d] offset 1h))
           )
         labels: {severity: warning}
@@ -104,11 +104,42 @@ groups:
           summary: "{{ $labels.instrument }}: {{ $labels.kind }}"
           runbook: docs/monitoring.md#streamfusesensorfault
 
+      # A step may also raise `ratio_step`, which pages already.
+      - alert: StreamfuseSensorStepped
+        expr: |
+          sum by (namespace, job, instrument, kind) (
+            increase(streamfuse_events_total{job="streamfuse", kind=~"sensor_step"}[1h]) > 0
+            or (streamfuse_events_total{job="streamfuse", kind=~"sensor_step"} > 0
+              unless last_over_time(streamfuse_events_total{job="streamfuse"}[1d] offset 1h))
+          )
+          unless on (namespace, job, instrument) (
+            increase(streamfuse_events_total{job="streamfuse", kind=~"ratio_step"}[1h]) > 0
+            or (streamfuse_events_total{job="streamfuse", kind=~"ratio_step"} > 0
+              unless last_over_time(streamfuse_events_total{job="streamfuse"}[1d] offset 1h))
+          )
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instrument }}: a sensor's gain has stepped"
+          runbook: docs/monitoring.md#streamfusesensorstepped
+
+      - alert: StreamfuseCheckDue
+        expr: |
+          count by (namespace, job, instrument) (
+            increase(streamfuse_events_total{job="streamfuse", kind=~"check_due"}[1h]) > 0
+            or (streamfuse_events_total{job="streamfuse", kind=~"check_due"} > 0
+              unless last_over_time(streamfuse_events_total{job="streamfuse"}[1d] offset 1h))
+            or streamfuse_next_check_seconds{job="streamfuse"} < 0
+          )
+        labels: {severity: info}
+        annotations:
+          summary: "{{ $labels.instrument }}: read the backup or the reference"
+          runbook: docs/monitoring.md#streamfusecheckdue
+
       - alert: StreamfuseEstimateInDoubt
         expr: |
           sum by (namespace, job, instrument, kind) (
-            increase(streamfuse_events_total{job="streamfuse", kind=~"curve_unknown|exposures_alike|scale_changed|gap_too_long"}[1h]) > 0
-            or (streamfuse_events_total{job="streamfuse", kind=~"curve_unknown|exposures_alike|scale_changed|gap_too_long"} > 0
+            increase(streamfuse_events_total{job="streamfuse", kind=~"curve_unknown|exposures_alike|scale_changed|gap_too_long|model_misfit"}[1h]) > 0
+            or (streamfuse_events_total{job="streamfuse", kind=~"curve_unknown|exposures_alike|scale_changed|gap_too_long|model_misfit"} > 0
               unless last_over_time(streamfuse_events_total{job="streamfuse"}[1d] offset 1h))
           )
         labels: {severity: info}

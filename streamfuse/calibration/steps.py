@@ -1,0 +1,167 @@
+"""Finds the likeliest step that nobody logged, and says which sensor made it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from streamfuse.calibration import robust
+from streamfuse.calibration.fit import Fit
+from streamfuse.calibration.periods import Boundary
+from streamfuse.readings import Floats, Ints
+
+_SIZE = 0.1  # the prior standard deviation of a step, in log gain or in largest readings
+_ODDS = 10.0  # the log odds that a step must reach, which noise does not in a lifetime of bins
+_RAIN_ODDS = 3.0  # the same for a recovery where the loss is dirt, and such steps are common
+_LATEST = 64  # bins of a sensor, among which a live refit looks
+_TAILS = 10  # degrees of freedom of real wander and drift, which have fits that pass for steps
+_REPEATING = 0.3  # the share of bins equal to the one before, from which rounding hides the noise
+_DIGITS = 2  # last digits by which two such sensors' ratio moves with no step at all
+_CERTAIN = 0.99  # the probability from which a step is put down to one sensor alone
+
+
+class Candidate(NamedTuple):
+    """A step, and by how much its log odds exceed those required."""
+
+    boundary: Boundary
+    margin: float
+    required: float
+
+
+class _Scan(NamedTuple):
+    """For a step of one sensor just before each of some bins."""
+
+    rows: Ints
+    odds: Floats  # less those required
+    required: Floats
+    sizes: Floats
+
+
+def likeliest(fit: Fit, *, everywhere: bool) -> Candidate | None:
+    """Equation (7.2) at every bin, or at the latest ones."""
+    comparisons, setup = fit.model.comparisons, fit.model.setup
+    residual, variance = fit.left_out()
+    scale, after = max(robust.scatter(residual / np.sqrt(variance)), 1), robust.run_length(fit)
+    least = _DIGITS * _last_digit(fit)
+    times, scans, best = comparisons.bins["time"], {}, None
+    for sensor in np.unique(comparisons.sensors).tolist():
+        if setup.reference[sensor]:
+            continue
+        scans[sensor] = scan = _scan(fit, sensor, scale, everywhere)
+        possible = np.diff(times[scan.rows], prepend=times[scan.rows[:1]]) > 0
+        possible &= _following(fit, scan.rows) >= after
+        possible &= np.abs(scan.sizes) >= least
+        if possible.any():
+            place = int(np.where(possible, scan.odds, -np.inf).argmax())
+            if best is None or scan.odds[place] > best[0]:
+                best = float(scan.odds[place]), sensor, place
+    if best is None:
+        return None
+    margin, sensor, place = best
+    before, first = comparisons.bins[scans[sensor].rows[place - 1 : place + 1]]
+    start = int(before["end"] if before["end"] < first["time"] else before["time"])
+    end = int(first["start"] if first["start"] > start else first["time"])
+    required = float(scans[sensor].required[place])
+    return Candidate(_attributed(fit, scans, start, end, int(first["time"])), margin, required)
+
+
+def is_confirmed(fit: Fit, step: Boundary) -> bool:
+    """Whether more bins follow it than it took to find it."""
+    comparisons = fit.model.comparisons
+    rows = np.flatnonzero(
+        (comparisons.sensors == step.sensor).any(1) & (comparisons.bins["time"] >= step.time)
+    )
+    return bool(len(rows)) and bool(_following(fit, rows)[0] > robust.run_length(fit))
+
+
+def _last_digit(fit: Fit) -> float:
+    """The coarsest one, over the level, among sensors whose window means keep repeating."""
+    bins, found = fit.model.comparisons.bins[-_LATEST:], 0.0
+    for sensor in np.unique(bins["sensor"]).tolist():
+        values = bins["value"][bins["sensor"] == sensor]
+        repeated = values[1:][np.isclose(values[1:], values[:-1], rtol=1e-9, atol=0)]
+        if len(repeated) > _REPEATING * len(values) and repeated.any():
+            level = np.abs(repeated).max()
+            digits = 10.0 ** np.arange(-9, 1)  # whole numbers may be round by chance
+            counts = repeated[:, None] / digits
+            whole = (np.abs(counts - counts.round()) < 1e-6).all(0)
+            found = max(found, float(digits[whole].max(initial=0) / level))
+    return found
+
+
+def _following(fit: Fit, rows: Ints) -> Floats:
+    """The trusted windows from each of these bins on. Several links may share a window."""
+    bins = fit.model.comparisons.bins[rows]
+    trusted = fit.trust[rows] > robust.DOUBTED
+    windows = np.where(trusted, bins["time"] // fit.model.setup.window, np.iinfo(np.int64).max)
+    new = windows != np.append(
+        np.minimum.accumulate(windows[::-1])[::-1][1:], np.iinfo(np.int64).max
+    )
+    return np.asarray(np.cumsum((bins["windows"] * (trusted & new))[::-1])[::-1])
+
+
+def _required(fit: Fit, sensor: int, sizes: Floats) -> Floats:
+    setup = fit.model.setup
+    return np.where((sizes > 0) & setup.wears[sensor] & setup.settings.recovers, _RAIN_ODDS, _ODDS)
+
+
+def _scan(fit: Fit, sensor: int, scale: float, everywhere: bool) -> _Scan:
+    comparisons, folded = fit.model.comparisons, fit.model.calibration.folded_until
+    own = comparisons.sensors == sensor
+    rows = np.flatnonzero(own.sum(1) == 1)
+    if folded is not None:
+        rows = rows[comparisons.bins["time"][rows] >= folded]
+    rows = rows if everywhere else rows[-_LATEST:]
+    inverse, alpha = fit.gaussian.precision(rows) / scale**2, fit.gaussian.alpha[rows] / scale**2
+    kinds = [(comparisons.on_gain, _SIZE)]
+    if fit.model.setup.settings.offset:
+        kinds.append((comparisons.on_zero, _SIZE * np.abs(comparisons.bins["value"][own]).max()))
+    odds, sizes = np.full(len(rows), -np.inf), np.zeros(len(rows))
+    for slopes, size in kinds:
+        vector = (slopes * own).sum(1)[rows]
+        pull = np.cumsum((vector * alpha)[::-1])[::-1]
+        weighted = inverse * vector * vector[:, None]
+        information = np.cumsum((2 * np.triu(weighted).sum(1) - weighted.diagonal())[::-1])[::-1]
+        variance = size**2 / (1 + size**2 * np.maximum(information, 0))
+        squares = pull**2 * variance
+        if fit.variances.moving and fit.model.setup.drifts[sensor]:
+            squares = (_TAILS + 1) * np.log1p(squares / _TAILS)
+        found = (squares + np.log(variance / (size**2 or 1) + 1e-300)) / 2
+        sizes = np.where(found > odds, pull * variance * _SIZE / (size or 1), sizes)
+        odds = np.maximum(odds, found)
+    # A step is the likelier, the longer the sensor went unchecked.
+    apart = np.maximum(
+        np.diff(comparisons.bins["time"][rows], prepend=np.nan), fit.model.setup.window
+    )
+    lapse = np.nan_to_num(np.log(np.maximum(apart / np.mean(apart[1:]), 1))) if len(rows) > 1 else 0
+    required = _required(fit, sensor, sizes) - lapse
+    return _Scan(rows, odds - required, required, sizes)
+
+
+def _attributed(fit: Fit, scans: dict[int, _Scan], start: int, end: int, time: int) -> Boundary:
+    """Weighs each sensor by the comparisons, and by whether its own readings jumped."""
+    model, window = fit.model, fit.model.setup.window
+    bins, found = model.comparisons.bins, []
+
+    def jumped(sensor: int, size: float) -> tuple[float, int | None]:
+        return model.calibration.sensors[sensor].jumps.evidence(start, end, size, window)
+
+    for sensor, scan in scans.items():
+        place = int(bins["time"][scan.rows].searchsorted(time))
+        if 0 < place < len(scan.rows):
+            odds, moment = jumped(sensor, size := float(scan.sizes[place]))
+            found.append((float(scan.odds[place]) + odds, sensor, size, moment))
+    (odds, sensor, size, moment), *others = sorted(found, key=lambda each: -each[0])
+    rivals = [(each[0] - odds, [each[1]]) for each in others[:1]]
+    checked = model.setup.reference[bins["sensor"][:, 1]]
+    if fit.variances.moving and checked.any() and bins["time"][checked].max() < time and others:
+        # Sensors that erred together beside the reference may as well have stepped together.
+        together = [each[1] for each in others]
+        jumps = np.mean([jumped(each, -size)[0] for each in together]) - jumped(sensor, size)[0]
+        rivals.append((min(float(jumps), 0), together))
+    if moment is not None:
+        start, end = moment, moment + window
+    step = Boundary("step", sensor, start, end, confirmed=False, size=size)
+    if rivals and (share := 1 / (1 + math.exp(max(rivals)[0]))) < _CERTAIN:
+        step.partners, step.share = max(rivals)[1], share
+    return step

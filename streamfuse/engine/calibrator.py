@@ -1,0 +1,226 @@
+"""Keeps a unit's calibration up to date, from each block's readings and from the service log.
+
+Each change is a new, published version.
+"""
+
+from bisect import insort
+
+import numpy as np
+
+from streamfuse.arrays import join
+from streamfuse.calibration import due, links, periods
+from streamfuse.calibration.bins import no_bins, significant
+from streamfuse.calibration.history import Archive, SensorHistory
+from streamfuse.calibration.monotone import FitError
+from streamfuse.calibration.periods import Boundary
+from streamfuse.calibration.processes import memory_shares
+from streamfuse.calibration.refit import Request, refit
+from streamfuse.engine.context import Context
+from streamfuse.engine.corrector import Corrector
+from streamfuse.engine.curve_rows import curve_rows
+from streamfuse.engine.diagnosis import Diagnosis
+from streamfuse.engine.service import Entry
+from streamfuse.engine.state import Learnt, Recent
+from streamfuse.readings import Rows
+from streamfuse.results import Rejection
+
+_LOGGED = 48, 1024  # exposures of a sensor that are kept, live and in hindsight
+
+
+class Calibrator:
+    """Does nothing in a pass that does not learn."""
+
+    def __init__(
+        self, context: Context, learnt: Learnt, recent: Recent, corrector: Corrector
+    ) -> None:
+        self._context, self._learnt, self._recent = context, learnt, recent
+        self._corrector, self._diagnosis = corrector, Diagnosis(context, learnt, corrector)
+        self._archive = Archive() if context.pass_ == "calibration" else None
+
+    def take_block(self, block: Rows, time: int, *, last: bool) -> bool:
+        """Add a block that ends at `time`, and refit if that is due. True if there was a refit."""
+        learnt, setup, white = self._learnt, self._context.setup, self._corrector.white
+        calibration = learnt.calibration
+        standard = calibration.standard(setup) if calibration.sensors else None
+        self._log(block)
+        if setup.covariates:
+            fallible = block.compress(~setup.reference[block["sensor"]])
+            calibration.covariates.add(fallible["covariates"][:, : setup.covariates].astype(float))
+        checked = self._compare(block)
+        calibration.blocks += 1
+        forced = (
+            len(due.pending(calibration)) > 0
+            and calibration.fitted_until is not None
+            and (last or self._diagnosis.near_tolerance(time) is not None)
+        )
+        refitted = (forced or due.is_due(calibration, setup, white)) and self._refit(time, standard)
+        calibration = learnt.calibration
+        calibration.bound(setup, white, self._archive)
+        if last and self._archive and len(calibration.bins):
+            calibration.fill(self._archive, setup, white)
+            learnt.calibration = calibration.unfolded(self._archive)
+            refitted = self._refit(time, None, hindsight=True)
+        self._diagnosis.after_block(time, checked=checked, last=last)
+        return refitted
+
+    def take_notes(self, entries: list[Entry], exposures: dict[Entry, float], time: int) -> None:
+        """Apply notes from the window that starts at `time`, or before.
+
+        `exposures` has each one's sensor's, at the last reading before it that is not logged yet.
+        """
+        self._log(self._recent.block)
+        changed = [self._take_note(entry, exposures[entry]) for entry in entries]
+        self._learnt.calibration.note_restarts()
+        if any(changed) and self._refit(time, None):
+            self.publish(time)
+
+    def publish(self, time: int) -> None:
+        """Make the current calibration a new version."""
+        self._learnt.calibration.version += 1
+        self._learnt.calibration.time = time
+        if self._context.pass_ == "live":
+            self._context.results.curves += curve_rows(self._context, self._learnt)
+
+    def _take_note(self, entry: Entry, exposure: float) -> bool:
+        context, calibration = self._context, self._learnt.calibration
+        history = calibration.sensors.get(entry.sensor)
+        if entry.action == "paused" or entry.action == "resumed":
+            return self._forget_paused()
+        if history is None or entry.time <= history.times[0]:
+            return False  # `starting_exposure` says how the sensor was at its first reading
+        if calibration.folded_until is not None and entry.time <= calibration.folded_until:
+            message = "it is older than the service periods that are kept apart: replay the record"
+            where, original = entry.origin
+            context.results.rejected.append(
+                Rejection(context.instrument.name, context.unit, where, "late", message, original)
+            )
+            return False
+        same = (entry.action, entry.sensor, entry.time)
+        if any((each.kind, each.sensor, each.time) == same for each in calibration.boundaries):
+            return False
+        if entry.time < history.times[-1]:
+            exposure = float(history.exposure_at(np.array([entry.time]))[0])
+        renews = entry.action != "recalibrated" and context.setup.wears[entry.sensor]
+        boundary = Boundary(
+            entry.action, entry.sensor, entry.time - 1, entry.time, exposure if renews else None
+        )
+        # A step that was found about then is what the note describes.
+        calibration.boundaries = [
+            each
+            for each in calibration.boundaries
+            if each.kind != "step"
+            or entry.sensor not in each.shares()
+            or not each.start - context.window <= entry.time <= each.time + context.window
+        ]
+        insort(calibration.boundaries, boundary, key=lambda each: each.time)
+        self._drop_bins(entry.sensor, entry.time, entry.time)
+        return True
+
+    def _forget_paused(self) -> bool:
+        """Take back what readings taught before a late note said that they were paused."""
+        learnt, recent = self._learnt, self._recent
+        count = len(learnt.calibration.bins)
+        for span in recent.service.spans():
+            self._drop_bins(*span)
+        learnt.rows = learnt.rows.compress(~recent.service.paused(learnt.rows))
+        learnt.unlearnt = min(learnt.unlearnt, len(learnt.rows))
+        return len(learnt.calibration.bins) < count
+
+    def _drop_bins(self, sensor: int, start: int, stop: int) -> None:
+        for table in (self._learnt.calibration, self._archive):
+            if table:
+                table.bins = periods.outside(table.bins, sensor, start, stop)
+
+    def _log(self, rows: Rows) -> None:
+        """Each sensor's exposure at its last row, and at its first ever."""
+        sensors, most = self._learnt.calibration.sensors, _LOGGED[self._archive is not None]
+        columns = (rows[name].tolist() for name in ("sensor", "time", "exposure"))
+        last = {}
+        for sensor, time, exposure in zip(*columns, strict=True):
+            if sensor not in sensors:
+                sensors[sensor] = SensorHistory([time], [exposure])
+            last[sensor] = time, exposure
+        for sensor, entry in last.items():
+            sensors[sensor].log(*entry, most)
+        self._learnt.calibration.note_restarts()
+
+    def _compare(self, block: Rows) -> bool:
+        """Add the block's bins, and its sensors' jumps. True if there were any bins."""
+        learnt, setup, errors = self._learnt, self._context.setup, self._corrector.errors()
+        calibration, rows = learnt.calibration, join(learnt.tail, block)
+        if not setup.settings.offset:
+            errors = errors.with_guesses(rows, calibration.unmeasured(setup))
+        couples = links.couples(rows, len(learnt.tail), setup, calibration)
+        means = links.from_summaries(rows, couples, errors, setup.window) if couples else no_bins()
+        tables = []
+        for pairer in self._recent.pairers:
+            own = (means["sensor"] == pairer.link).all(1)
+            table = pairer.take(means.compress(own), links.directions(pairer.link, block, setup))
+            means = means.compress(~own)
+            for each in calibration.boundaries if len(table) else ():
+                if each.kind != "step":
+                    table = periods.outside(table, each.sensor, each.time, each.time)
+            tables.append(table)
+        bins = join(means, *tables)
+        for span in self._recent.service.spans():
+            bins = periods.outside(bins, *span)
+        if len(bins):
+            calibration.add(bins.compress(significant(bins, setup, errors.white)), setup)
+
+        tail = []
+        for sensor in calibration.sensors:
+            own = np.flatnonzero(rows["sensor"] == sensor)
+            if len(own) and own[-1] >= len(learnt.tail) and not setup.reference[sensor]:
+                calibration.sensors[sensor].jumps.add(
+                    *links.moves(rows.take(own), errors, setup.window)
+                )
+            tail += own[-2:].tolist()
+        learnt.tail = rows.take(sorted(tail))
+        return len(bins) > 0
+
+    def _refit(self, time: int, standard: int | None, *, hindsight: bool = False) -> bool:
+        """On failure the last good calibration stays. `standard` set the scale so far."""
+        context, learnt, setup = self._context, self._learnt, self._context.setup
+        before = learnt.calibration
+        before.covariates.add(np.empty((0, setup.covariates)))  # a note may come before any block
+        since = int(learnt.rows["time"].min(initial=time - 2 * context.window)) - context.window
+        if hindsight:
+            since = min(history.times[0] for history in before.sensors.values()) - context.window
+        request = Request(setup, self._corrector.white, since, time, hindsight)
+        try:
+            with context.timer("refit"):
+                refitted = refit(before, request)
+        except FitError as error:
+            message = f"the last good curve stays in use: {error}"
+            context.event("refit_failed", time, before.standard(setup), message)
+            refitted = None
+        former = learnt.tail.compress(learnt.tail["sensor"] == standard)[-1:]
+        was = self._corrector.summaries(former)
+        calibration = learnt.calibration = refitted.calibration if refitted else before
+        calibration.blocks, calibration.fitted_windows = 0, float(calibration.bins["windows"].sum())
+        if len(calibration.bins):
+            calibration.fitted_until = int(calibration.bins["end"].max()) + 1
+        if refitted is None:
+            return False
+
+        learnt.hyperparameters.memories = memory_shares(
+            calibration.bins, calibration.variances, setup
+        )
+        factors = np.exp(calibration.bins["gain"].astype(float))
+        learnt.hyperparameters.confirm_noise(
+            calibration.variances.noise * calibration.variances.tails,
+            calibration.bins["sensor"],
+            calibration.bins["value"],
+            factors,
+        )
+        if len(former) and (now := calibration.standard(setup)) != standard:
+            found = self._corrector.summaries(former)
+            factor = float(found.amplification[0] / was.amplification[0]) ** 0.5
+            shift = float(found.means[0] - factor * was.means[0])
+            learnt.hyperparameters.rescale(factor, shift)
+            learnt.fuser.rescale(factor, shift)
+            if context.pass_ == "live" and learnt.hyperparameters.windows:
+                message = f"it now sets the scale: estimates change by {factor - 1:+.3%}"
+                context.event("scale_changed", time, now, message)
+        self._diagnosis.after_refit(refitted, time)
+        return True

@@ -1,0 +1,129 @@
+"""Turns what the calibration has found into events, each once."""
+
+import numpy as np
+
+from streamfuse.calibration import misfit
+from streamfuse.calibration.periods import Boundary
+from streamfuse.calibration.refit import Refitted
+from streamfuse.engine.context import Context
+from streamfuse.engine.corrector import Corrector
+from streamfuse.engine.forecast import next_check
+from streamfuse.engine.state import Learnt
+from streamfuse.fusion.fuser import BLOCK
+from streamfuse.results import EventKind
+
+_PATIENCE = 32 * BLOCK  # windows after which a family without a curve is reported
+_NAMED = 0.9  # the probability from which a step is said to be one sensor's
+_AGAIN = 2  # times the drift that was last reported, at which it is reported again
+_ADVICE = {
+    "offset": (
+        "it is off by about {size:.2g} when the others read 0, which no gain explains: set "
+        "`degradation.offset: true`, or state its `offset`"
+    ),
+    "recovers": (
+        "its gain has stepped up {size:.0f} times, as it does when dirt is washed off: set "
+        "`degradation.recovers: true`, and log cleanings in `service`"
+    ),
+    "role": (
+        "its gain has stepped up {size:.0f} times, as it does when dirt is washed off: give it "
+        "the role main, and set `degradation.recovers: true`"
+    ),
+    "covariates": (
+        "its error wanders by {size:.2g} times its noise, and the interval allows for that. If it "
+        "follows the temperature or the humidity, name that field in `covariates`"
+    ),
+}
+
+
+class Diagnosis:
+    """`Learnt.reported` has the size of each finding that has been reported and still holds."""
+
+    def __init__(self, context: Context, learnt: Learnt, corrector: Corrector) -> None:
+        self._context, self._learnt, self._corrector = context, learnt, corrector
+
+    def near_tolerance(self, time: int) -> int | None:
+        """The sensor whose correction's error is about to pass it, if there is one."""
+        context = self._context
+        if not context.setup.settings.tolerance or context.pass_ != "live":
+            return None
+        found = next_check(context.setup, self._learnt.calibration, time)
+        # The next word would come a block later, and the check takes effect a block after it.
+        return found[1] if found and found[0] <= time + 2 * BLOCK * context.window else None
+
+    def after_refit(self, refitted: Refitted, time: int) -> None:
+        """Steps, drifts and misfits."""
+        context, reported = self._context, self._learnt.reported
+        for step in refitted.steps:
+            self._step(step)
+        for first, second, change in misfit.drifts(refitted):
+            if abs(change) > _AGAIN * reported.get(key := f"drift {first} {second}", 0):
+                reported[key] = abs(change)
+                message = (
+                    f"it has drifted by {np.expm1(change):+.3%} against {context.names[second]} "
+                    "since they were first compared. The drift is corrected, and the interval "
+                    "allows for it: check both"
+                )
+                context.event("sensors_drift", time, first, message)
+        reported.update({key: 0.0 for key in reported if key.startswith("offset")})
+        for setting, sensor, size in misfit.misfits(refitted):
+            if (key := f"{setting} {sensor}") not in reported:
+                context.event("model_misfit", time, sensor, _ADVICE[setting].format(size=size))
+            reported[key] = size
+
+    def after_block(self, time: int, *, checked: bool, last: bool) -> None:
+        """Curves that cannot be known, and checks that are due. `checked`: the block had bins."""
+        context, learnt = self._context, self._learnt
+        for main in context.setup.mains if last or context.pass_ == "live" else ():
+            if main in learnt.calibration.sensors:
+                self._unknown(main, time, last=last)
+        if (sensor := self.near_tolerance(time)) is None:
+            learnt.reported.pop("check_due", None)
+            return
+        # It is asked for again only if a check has been made, has ended, and was not enough.
+        before = learnt.reported.get("check_due")
+        learnt.reported["check_due"] = float(checked)
+        if before is None or (before and not checked):
+            partner = "reference" if context.setup.reference.any() else "backup"
+            message = (
+                "the 95% error of its correction is about to pass the tolerance of "
+                f"{context.setup.settings.tolerance:.3%}: read the {partner}"
+            )
+            context.event("check_due", time, sensor, message)
+
+    def _step(self, step: Boundary) -> None:
+        context, setup = self._context, self._context.setup
+        name, when = context.names[step.sensor], step.moment
+        change = f"{np.expm1(step.size):+.3%}"
+        if setup.settings.offset:
+            change += f", and its zero by {step.zero:+.3g}"
+        if step.share > _NAMED:
+            message = f"its gain stepped by {change}, and has been re-levelled"
+            context.event("sensor_step", when, step.sensor, message)
+        else:
+            message = (
+                f"the ratio of {name} to this sensor stepped by {change}, and nothing shows which "
+                "of them it was. The interval allows for either: check both, and log what was done"
+            )
+            return context.event("ratio_step", when, step.partners[0], message)
+        # Those who watch `ratio_step` go on hearing of the steps that it has always covered.
+        if not (setup.reference.any() or setup.settings.recovers):
+            message = f"its ratio to the other sensors stepped by {change}: see `sensor_step`"
+            context.event("ratio_step", when, step.sensor, message)
+        return None
+
+    def _unknown(self, main: int, time: int, *, last: bool) -> None:
+        """Say once that a curve cannot be known, and again only after it has been."""
+        reported, key = self._learnt.reported, f"unknown {main}"
+        curve = self._learnt.calibration.curves.get(main)
+        if curve.known if curve else self._corrector.knows_wear(main):
+            reported.pop(key, None)
+        elif key not in reported and (curve or last or self._learnt.windows >= _PATIENCE):
+            reported[key] = 1.0
+            kind: EventKind = "exposures_alike" if curve else "curve_unknown"
+            cause = (
+                "main and backup are exposed so alike that their ratio cannot show wear"
+                if curve
+                else "too few of its readings pair with another sensor's to tell its wear"
+            )
+            message = f"{cause}: readings pass uncorrected, with a wide interval"
+            self._context.event(kind, time, main, message)

@@ -1,0 +1,80 @@
+"""A unit's service log: the notes that wait for their time, the pauses, and the serial numbers."""
+
+from bisect import insort
+
+import msgspec
+import numpy as np
+
+from streamfuse.readings import Action, Mask, Rows
+
+MOST_WAITING = 1_000  # notes whose time has not come
+_MOST_PAUSES = 64  # `paused` and `resumed` notes that are kept, for any that come out of order
+
+
+class Entry(msgspec.Struct, order=True, frozen=True):
+    """A note, with its sensor numbered as in the unit."""
+
+    time: int
+    sensor: int
+    action: Action
+    origin: tuple[str, bytes] = ("", b"")
+
+
+class ServiceLog(msgspec.Struct):
+    """Lists are in the order of time."""
+
+    waiting: list[Entry] = []
+    pauses: list[Entry] = []
+    serials: dict[int, int] = {}  # by sensor, the last one seen
+
+    def add(self, entry: Entry) -> bool:
+        """Take a note. False if too many wait already."""
+        if len(self.waiting) >= MOST_WAITING:
+            return False
+        insort(self.waiting, entry)
+        return True
+
+    def paused(self, stream: Rows) -> Mask:
+        """Which readings fall in a pause."""
+        paused = np.zeros(len(stream), bool)
+        for sensor, start, stop in self.spans():
+            paused |= (
+                (stream["sensor"] == sensor) & (start <= stream["time"]) & (stream["time"] < stop)
+            )
+        return paused
+
+    def spans(self) -> list[tuple[int, int, int]]:
+        """The sensor, start and end of each pause."""
+        notes = sorted(self.pauses + [each for each in self.waiting if _is_pause(each)])
+        spans, since = [], dict[int, int]()
+        for note in notes:
+            if note.action == "paused":
+                since.setdefault(note.sensor, note.time)
+            elif note.sensor in since:
+                spans.append((note.sensor, since.pop(note.sensor), note.time))
+        return spans + [(sensor, start, np.iinfo(np.int64).max) for sensor, start in since.items()]
+
+    def note_serials(self, stream: Rows) -> None:
+        """A change of serial number is a replacement."""
+        numbered = stream.compress(stream["serial"] != 0)
+        for sensor in set(numbered["sensor"].tolist()):
+            own = numbered.compress(numbered["sensor"] == sensor)
+            serials = np.append(self.serials.get(sensor, own["serial"][0]), own["serial"])
+            for time in own["time"][serials[1:] != serials[:-1]].tolist():
+                insort(self.waiting, Entry(time, sensor, "replaced"))
+            self.serials[sensor] = int(serials[-1])
+
+    def due(self, before: int) -> list[Entry]:
+        """Hand over the notes before a time."""
+        due = [each for each in self.waiting if each.time < before]
+        del self.waiting[: len(due)]
+        for entry in filter(_is_pause, due):
+            insort(self.pauses, Entry(entry.time, entry.sensor, entry.action))
+        if len(self.pauses) > _MOST_PAUSES:  # each sensor's last says whether it is paused now
+            last = {each.sensor: each for each in self.pauses}.values()
+            self.pauses = sorted({*self.pauses[-_MOST_PAUSES:], *last})
+        return due
+
+
+def _is_pause(entry: Entry) -> bool:
+    return entry.action in ("paused", "resumed")

@@ -1,0 +1,140 @@
+"""Notes of the service log, from rows and messages, and to messages.
+
+A note is read as a reading is, with its action for a value. So it may come in any shape or file
+that a reading may.
+"""
+
+import re
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from typing import get_args
+
+import msgspec
+
+from streamfuse.config.instrument import Instrument, Sensor
+from streamfuse.config.source import Field, Fields
+from streamfuse.formats.batch import message_rows
+from streamfuse.formats.documents import parse_json
+from streamfuse.formats.encode import iso
+from streamfuse.formats.limits import Unusable, quote
+from streamfuse.formats.numbers import label
+from streamfuse.formats.rules import DecodedBatch, Row, Rule, Rules
+from streamfuse.formats.times import Clock
+from streamfuse.readings import Action, Note
+
+ACTIONS: tuple[Action, ...] = get_args(Action)
+_ISO_DATE = re.compile(r"\s*\d{4}-\d\d-\d\d(?!\d)")
+_LONGEST_ORIGINAL = 1_000  # bytes that a note keeps of its message, in its unit's state
+_LISTED = 10  # sensors that an explanation names
+Origin = tuple[str, bytes]
+
+
+def parse_action(raw: object) -> Action:
+    """In any case. Raises Unusable."""
+    for action in ACTIONS:
+        if label(raw) == action:
+            return action
+    raise Unusable("bad_value", f"the action {quote(raw)} is not one of {', '.join(ACTIONS)}")
+
+
+class _Clock(Clock):
+    """People write notes, so ISO 8601 serves whatever the instrument's `time_format` is."""
+
+    def __init__(self, time_format: str, zone: str) -> None:
+        super().__init__(time_format, zone)
+        self._iso = Clock("auto", zone)
+
+    def read(self, raw: object) -> int:
+        if isinstance(raw, str) and _ISO_DATE.match(raw):
+            with suppress(Unusable):
+                return self._iso.read(raw)
+        return super().read(raw)
+
+
+class _Rule(Rule):
+    words = ACTIONS
+
+    def __init__(self, instrument: Instrument, sensor: Sensor, index: int) -> None:
+        plain = {"fields": Fields(value="action"), "where": {}, "missing": [], "covariates": []}
+        bare = Sensor(name=sensor.name, role=sensor.role)
+        super().__init__(instrument.model_copy(update=plain), bare, index)
+        self.clock = _Clock(instrument.time_format, instrument.zone)
+        self.names = [sensor.name, f"{instrument.name}.{sensor.name}"]
+        self.optional, self.where = {}, {"instrument": label(instrument.name)}
+        self.place = instrument.sensors.index(sensor)
+
+    def number(self, raw: object) -> float:
+        return ACTIONS.index(parse_action(raw))
+
+
+class NoteRules(Rules):
+    """The rules of the instruments that share a service log."""
+
+    def __init__(self, instruments: Sequence[Instrument]) -> None:
+        sensors = [(each, sensor) for each in instruments for sensor in each.sensors]
+        self._all = [_Rule(*each, index) for index, each in enumerate(sensors)]
+        self._units: dict[str, int] = {}
+        for rule in self._all:
+            rule.units = self._units if rule.instrument.keyed else None
+        super().__init__(self._all)
+
+    def split_by_instrument(self) -> None:
+        """Each note names its instrument or not, as it needs to."""
+
+    def _select(self, row: Row) -> list[tuple[Rule, Field]]:
+        for name in ("sensor", "action"):
+            if name not in row:
+                raise Unusable("malformed", f"it has no field {name!r}")
+        wanted = label(row.get("instrument"))
+        known = [rule for rule in self.rules if wanted in ("", rule.where["instrument"])]
+        if not known:
+            raise Unusable("unknown_sensor", f"no instrument is {quote(row['instrument'])}")
+        found = [rule for rule in self.naming(row["sensor"]) or () if rule in known]
+        sensor = f"the sensor {quote(row['sensor'])}"
+        if not found:
+            names = ", ".join(list(dict.fromkeys(rule.name for rule in known))[:_LISTED])
+            raise Unusable("unknown_sensor", f"{sensor} is not one of {names}")
+        if len(found) > 1:
+            owners = " and ".join(rule.instrument.name for rule in found[:_LISTED])
+            raise Unusable("unknown_sensor", f"{sensor} is in {owners}: name its instrument")
+        return [(found[0], "action")]
+
+    def notes(
+        self, decoded: DecodedBatch, describe: Callable[[int], Origin]
+    ) -> Iterator[tuple[str, Note]]:
+        """Each note of a batch that these rules have read, with its instrument's name."""
+        units, rows = list(self._units), decoded.readings()
+        columns = (rows[name].tolist() for name in ("time", "sensor", "value", "unit", "position"))
+        for time, index, action, unit, position in zip(*columns, strict=True):
+            rule, (where, original) = self._all[index], describe(position)
+            name = units[unit] if rule.instrument.keyed else ""
+            origin = where, original[:_LONGEST_ORIGINAL]
+            yield rule.instrument.name, Note(time, rule.place, ACTIONS[int(action)], name, origin)
+
+    def decode(
+        self, origin: Origin, key: bytes | None = None, timestamp: int | None = None
+    ) -> tuple[list[tuple[str, Note]], Unusable | None]:
+        """The notes of one message, and what is wrong with any. No message affects another."""
+        decoded = DecodedBatch()
+        self._units.clear()
+        try:
+            unit = {"unit": key.decode()} if key and "unit" in self.fields else {}
+            for row in message_rows(self, parse_json, origin[1]):
+                if isinstance(row, Unusable):
+                    raise row
+                for clock in self.clocks.values():
+                    clock.settled = {}
+                self.read({**row, **unit}, 0, decoded, lambda _: timestamp)  # type: ignore[dict-item]
+        except UnicodeDecodeError:
+            decoded.reject(0, Unusable("bad_key", "the key, which names the unit, is not UTF-8"))
+        except Unusable as error:
+            decoded.reject(0, error)
+        problem = Unusable(*decoded.rejected[0][1:]) if decoded.rejected else None
+        return list(self.notes(decoded, lambda _: origin)), problem
+
+
+def encode_note(instrument: Instrument, note: Note) -> tuple[bytes | None, bytes]:
+    """A note's key and value."""
+    sensor = instrument.sensors[note.sensor].name
+    fields = {"time": iso(note.time), "sensor": sensor, "action": note.action}
+    return note.unit.encode() or None, msgspec.json.encode(fields | {"instrument": instrument.name})

@@ -1,0 +1,130 @@
+"""Variances that are learnt epoch by epoch: constant ones, and ones that grow with the level."""
+
+import msgspec
+import numpy as np
+
+from streamfuse.fusion.lattice import JUMP
+from streamfuse.readings import Floats, Ints
+
+_FADE = 0.8  # the weight that earlier epochs keep at each new one
+_KEPT = 100  # degrees of freedom, below which they fade more slowly: a rare sensor has no more
+_USUAL = 0.8  # the quantile that shows whether large squares are common
+_OCTAVES = 12  # of the level that are told apart; lower levels count as the lowest
+_KNEES = 2.0 ** -np.arange(-1, _OCTAVES, 0.5)  # levels, over the highest, where growth may set in
+_GROWS = 40  # the drop in deviance that shows growth; these squares scatter more than chi-square
+_FORGOTTEN = 1e-4  # of all the degrees of freedom: an octave with fewer is dropped
+
+
+class Variance(msgspec.Struct, frozen=True):
+    """An estimate as a sum of squares and its degrees of freedom."""
+
+    squares: float = 0.0
+    freedom: float = 0.0
+
+    @property
+    def value(self) -> float:
+        """The estimate."""
+        return self.squares / self.freedom
+
+    def updated(self, squares: float, freedom: float) -> "Variance":
+        """With one more epoch: equation (10.1)."""
+        return Variance(_FADE * self.squares + squares, _FADE * self.freedom + max(freedom, 1e-6))
+
+
+class Octave(msgspec.Struct, frozen=True):
+    """The squares that were seen at levels within a factor of two."""
+
+    squares: float
+    freedom: float
+    power: float  # the mean squared level
+    error: float = 0.0  # the variance of `squares`, where its terms may be negative
+
+
+class LevelVariance(msgspec.Struct, frozen=True):
+    """`floor + slope * level**2`, fitted to squares that are summed by octave of the level."""
+
+    floor: float = 0.0
+    slope: float = 0.0
+    octaves: dict[int, Octave] = {}
+
+    @property
+    def freedom(self) -> float:
+        """How much it rests on."""
+        return sum(octave.freedom for octave in self.octaves.values())
+
+    @property
+    def typical(self) -> float:
+        """Its mean over the levels that were seen."""
+        return self.floor + self.slope * self._power
+
+    @property
+    def relative(self) -> float:
+        """That mean over the mean squared level."""
+        return self.typical / (self._power or 1)
+
+    @property
+    def _power(self) -> float:
+        return sum(each.power * each.freedom for each in self.octaves.values()) / (
+            self.freedom or 1
+        )
+
+    def at(self, levels: Floats) -> Floats:
+        """The variance at these levels."""
+        return self.floor + self.slope * np.square(levels)
+
+    def updated(self, epoch: dict[int, Octave]) -> "LevelVariance":
+        """With one more epoch: equations (10.1) and (10.2)."""
+        lowest = max([*self.octaves, *epoch]) - _OCTAVES
+        sums: dict[int, Floats] = {}
+        fade = 1 - (1 - _FADE) * min(self.freedom / _KEPT, 1)
+        for weight, octaves in ((fade, self.octaves), (1.0, epoch)):
+            for number, each in octaves.items():
+                terms = each.squares, each.freedom, each.power * each.freedom, weight * each.error
+                sums[max(number, lowest)] = sums.get(max(number, lowest), 0) + weight * np.array(
+                    terms
+                )
+        least = _FORGOTTEN * sum(terms[1] for terms in sums.values())
+        sums = {number: terms for number, terms in sorted(sums.items()) if terms[1] >= least}
+        squares, freedom, power, error = table = np.array(list(sums.values())).T
+        power /= freedom
+        octaves = {number: Octave(*row) for number, row in zip(sums, table.T.tolist(), strict=True)}
+        squares = np.maximum(squares, 0)  # a sum that is lost in its error counts as that error
+        squares = squares + error / np.maximum(squares + np.sqrt(error), 1e-300)
+
+        floor, slope = float(squares.sum() / freedom.sum()), 0.0
+        if len(octaves) > 1 and floor > 0:
+            knees = _KNEES**2 * power.max()
+            shapes = 1 + power / knees[:, None]
+            floors = (squares / shapes).sum(1) / freedom.sum()
+            deviances = np.log(floors[:, None] * shapes / floor) @ freedom
+            if deviances[best := deviances.argmin()] < -_GROWS:
+                floor, slope = float(floors[best]), float(floors[best] / knees[best])
+        return LevelVariance(floor, slope, octaves)
+
+    def rescaled(self, factor: float) -> "LevelVariance":
+        """For levels that are `factor` times as large."""
+        shift, square = round(np.log2(factor)), factor**2
+        octaves = {
+            number + shift: Octave(
+                octave.squares * square,
+                octave.freedom,
+                octave.power * square,
+                octave.error * square**2,
+            )
+            for number, octave in self.octaves.items()
+        }
+        return LevelVariance(self.floor * square, self.slope, octaves)
+
+
+def by_octave(levels: Floats) -> dict[int, Ints]:
+    """The indices of the levels in each octave."""
+    numbers = np.where(levels == 0, np.iinfo(np.int16).min, np.frexp(levels)[1])
+    numbers = np.maximum(numbers, numbers.max() - _OCTAVES)
+    return {number: np.flatnonzero(numbers == number) for number in set(numbers.tolist())}
+
+
+def winsorize(squares: Floats, expected: float) -> Floats:
+    """Capped, so that a few wild ones cannot outweigh the rest; but not if many are large."""
+    place = int(_USUAL * len(squares)) - 1
+    usual = np.partition(squares, place)[place] if place > 0 else 0
+    return np.minimum(squares, JUMP * max(expected, usual / 2))
