@@ -1,8 +1,10 @@
-"""Rewrites the plots and the tables of docs/method.md. The VIRGO part needs STREAMFUSE_RECORDS."""
+"""Rewrites the plots and the tables of docs/method.md. The real records need STREAMFUSE_RECORDS."""
 
 import os
 import re
 from collections.abc import Callable
+from functools import partial
+from itertools import product
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -11,6 +13,7 @@ import pandas as pd
 from scipy.linalg import solveh_banded
 from tqdm import tqdm
 
+from benchmarks import checks
 from streamfuse.config.instrument import Instrument
 from streamfuse.config.load import load_config
 from streamfuse.files import Record
@@ -29,7 +32,7 @@ from tests.bench import (
     rms,
     run,
 )
-from tests.records import team_series
+from tests.records import colocated, reef, team_series
 
 _ROOT = Path(__file__).parents[1]
 _PAGE, _IMAGES = _ROOT / "docs" / "method.md", _ROOT / "docs" / "images"
@@ -114,7 +117,7 @@ def _synthetic_table() -> list[str]:
         "| --- | --- | --- | --- | --- | --- |",
     ]
     for title, (make, settings) in tqdm(_CASES.items(), leave=False, disable=None):
-        config, figures = instrument(fusion={"engine": "svgp"}, **settings), []
+        config, figures = instrument(**settings), []  # both engines give the same
         for seed in _SEEDS:
             bench = make(Bench(_TICKS, seed, _STEP))
             both = bench.run(config, hindsight=True), bench.run(config)
@@ -122,6 +125,48 @@ def _synthetic_table() -> list[str]:
             figures.append([1e6 * bench.curve_error(both[0]), *errors, *map(bench.coverage, both)])
         row = "| {} | {:,.0f} | {:.2f} | {:.2f} | {:.0%} | {:.0%} |"
         lines.append(row.format(title, *np.mean(figures, axis=0)))
+    return lines
+
+
+def _loops_table() -> list[str]:
+    lines = ["| `model` | `method` | Correction, ppm | Passes |", "| --- | --- | --- | --- |"]
+    for model, method in product(("smooth_monotonic", "exp"), ("correct_one", "correct_both")):
+        config, figures = instrument(degradation={"model": model, "method": method}), []
+        for seed in _SEEDS[:2]:
+            bench = Bench(_TICKS // 4, seed).pair(decay(0.3, 4_000))
+            outcome = bench.run(config, hindsight=True)
+            figures.append([1e6 * bench.curve_error(outcome), len(outcome.curve.changes)])
+        lines.append(
+            "| `{}` | `{}` | {:,.0f} | {:.0f} |".format(model, method, *np.mean(figures, 0))
+        )
+    return lines
+
+
+def _checks_table() -> list[str]:
+    trials = {"On `check_due`": checks.on_demand, "The fixed schedule": checks.sparsest}
+    return [
+        "| The backup is read | Its readings | Within the tolerance, at worst |",
+        "| --- | --- | --- |",
+    ] + [
+        "| {} | {:,.0f} | {:.1%} |".format(title, *trial(_SEEDS[:4]))
+        for title, trial in trials.items()
+    ]
+
+
+def _field_table(records: Path) -> list[str]:
+    cases = {
+        "Ozone, ppb; a line": partial(colocated, records, "O3", "O3 (ppb)"),
+        "PM2.5, µg/m³; a line": partial(colocated, records, "PM2.5-88101", "PM2.5 (µg/m³)"),
+        "Light, %; a running median": partial(reef, records),
+    }
+    lines = [
+        "| Record; method by hand | Live | By hand | In hindsight | By hand | Covered, live |",
+        "| --- | --- | --- | --- | --- | --- |",
+    ]
+    for title, case in cases.items():
+        live, after = case(hindsight=False), case(hindsight=True)
+        row = "| {} | {:.2f} | {:.2f} | {:.2f} | {:.2f} | {:.0%} |"
+        lines.append(row.format(title, *live[:2], *after[:2], live.covered))
     return lines
 
 
@@ -227,4 +272,7 @@ if __name__ == "__main__":
     _draw_synthetic()
     if folder := os.environ.get("STREAMFUSE_RECORDS"):
         _rewrite("virgo", _virgo_table(Path(folder)))
+        _rewrite("field", _field_table(Path(folder)))
+    _rewrite("loops", _loops_table())
+    _rewrite("checks", _checks_table())
     _rewrite("synthetic", _synthetic_table())
