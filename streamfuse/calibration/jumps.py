@@ -9,6 +9,8 @@ from scipy.special import ndtr
 from streamfuse.readings import Floats, Ints
 
 _NOTABLE = 2.2  # standard deviations; a smaller move is no evidence for a step worth finding
+_LARGEST = 1e60  # keeps the squares of moves from a level of 0 finite
+_STALE = 256  # windows of silence, after which no step is sought among a sensor's moves
 _GAP = 4  # times the usual standard deviation of a move
 _MOST = 24  # that are kept: by chance alone, those of about 400 windows
 _PLACES = np.array([0, 0.25, 0.5, 0.75, 1])  # the share of a window that follows a step in it
@@ -36,6 +38,7 @@ class Jumps(msgspec.Struct):
         """Take successive windows. `moves` and `stds` lead from each to the next."""
         if len(times) < 3:
             return
+        moves, stds = np.clip([moves, stds], -_LARGEST, _LARGEST)
         z = moves / stds
         largest = np.max(np.abs([z[:-1], z[1:], (z[:-1] + z[1:]) / 2**0.5]), axis=0)
         # Across a gap, a move may hide a step however ordinary it looks.
@@ -53,6 +56,11 @@ class Jumps(msgspec.Struct):
         if len(self.latest) > _MOST:
             self.since, self.latest = self.latest[-_MOST - 1].time, self.latest[-_MOST:]
         self.std = 2**0.5 * float(np.sqrt(np.mean(np.square(stds))))
+
+    def forget(self, now: int, window: int) -> None:
+        """For a sensor that has not read in the last block."""
+        if self.latest and self.latest[-1].time < now - _STALE * window:
+            self.since, self.latest = self.latest[-1].time, []
 
     def evidence(self, start: int, end: int, size: float, window: int) -> tuple[float, int | None]:
         """The log odds that a step of this size lies between two times: equation (7.3).

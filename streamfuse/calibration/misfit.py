@@ -16,6 +16,7 @@ _EXPLAINED = 0.25  # of the residual variance, at most, is left by an offset tha
 _EXCESS = 4  # times the noise variance that the residual variance must be for anything to be amiss
 _RECOVERIES, _MOSTLY = 3, 0.75  # upward steps, and their share of all steps, that suggest dirt
 _WANDERING = 2.0  # the wander's variance over that of one reading, past which it needs a cause
+_WALKED = 24 / 6  # a unit walk's variance about its mean over 24 windows
 _SETTLED = 128  # windows in the bins, from which the wander is known well enough to judge
 _DRIFTED = 3  # times the error of one window's comparison, from which a drift matters
 
@@ -105,6 +106,11 @@ def _wandering(refitted: Refitted) -> Iterator[Misfit]:
     if not variances.moving or bins["windows"].sum() < _SETTLED:
         return
     wander = processes.wander_in(bins, variances, model.setup)
+    for sensor in np.unique(bins["sensor"]).tolist():  # a fast walk is no drift, but the weather
+        size = variances.terms.get(processes.Term("walk", False, sensor).name, 0.0)
+        wander += (
+            _WALKED * size * np.square(bins["value"] - bins["zero"]) * (bins["sensor"] == sensor)
+        )
     noise = model.white(bins["sensor"], bins["value"])
     ratios = {
         link[int(wander[own].sum(0).argmax())]: np.median(wander[own].sum(1) / noise[own].sum(1))

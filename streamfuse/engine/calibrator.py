@@ -174,6 +174,8 @@ class Calibrator:
                 calibration.sensors[sensor].jumps.add(
                     *links.moves(rows.take(own), errors, setup.window)
                 )
+            elif len(block):
+                calibration.sensors[sensor].jumps.forget(int(block["time"][-1]), setup.window)
             tail += own[-2:].tolist()
         learnt.tail = rows.take(sorted(tail))
         return len(bins) > 0

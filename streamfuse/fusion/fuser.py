@@ -105,7 +105,7 @@ class Fuser(msgspec.Struct):
             view.variance *= factor**2
             view.shared *= factor**2
         kept: list[CoarseWindow | FoldedPast | None] = [*self.views.values(), self.past]
-        for each in filter(None, kept):
+        for each in (each for each in kept if each):
             each.correction_std *= factor
             each.wander *= factor**2
 

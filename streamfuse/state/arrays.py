@@ -1,8 +1,9 @@
 """Arrays as they are stored.
 
-A plain array is its dtype as numpy spells it, its shape, and its bytes. A table is its name in
-schema.TABLES, its length, and the bytes of each column by `NAME:DTYPE`. A column that holds only
-its default is left out, and so a table costs nothing for the features that it does not use.
+A plain array is its dtype as numpy spells it, its shape, and its bytes, or one element's if all are
+equal. A table is its name in schema.TABLES, its length, and the bytes of each column by
+`NAME:DTYPE`. A column that holds only its default is left out, and so a table costs nothing for the
+features that it does not use.
 """
 
 from functools import cache
@@ -23,7 +24,9 @@ def encode(value: Any) -> object:
         return value.item()
     array = value.rows() if isinstance(value, RowBuffer) else value
     if array.dtype.names is None:
-        return array.dtype.str, array.shape, array.tobytes()
+        data = array.tobytes()
+        first = data[: array.itemsize]
+        return array.dtype.str, array.shape, first if data == first * array.size else data
     table, columns = _columns(array.dtype)
     stored = {}
     for name, key, default in columns if len(array) else ():
@@ -36,7 +39,8 @@ def decode(kind: type, stored: Any) -> object:
     """What `encode` stored. A table gets today's columns. Raises ValueError or KeyError."""
     spelling, shape, data = stored
     if spelling not in TABLES:
-        return _numbers(spelling, data).reshape(shape).copy()
+        numbers = _numbers(spelling, data)
+        return np.full(shape, numbers[0]) if len(numbers) == 1 else numbers.reshape(shape).copy()
     rows = _blank(spelling).repeat(shape)
     for key, column in data.items():
         name, _, dtype = key.partition(":")

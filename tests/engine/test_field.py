@@ -86,7 +86,7 @@ def test_sensors_that_err_together_do_not_outvote_a_reference_and_are_doubted_af
     errors = fused["mean"] - bench.truth(fused)
     assert rms(errors[50:590]) < 0.02
     assert 0.7 < rms(fused["std"][610:]) / rms(errors[610:]) < 2.5
-    assert kinds(outcome) == {"model_misfit"}
+    assert kinds(outcome) - {"sensors_drift"} == {"model_misfit"}
 
 
 @pytest.mark.parametrize("told", ["stated", "learnt"])

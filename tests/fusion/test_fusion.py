@@ -165,7 +165,7 @@ def test_awkward_signals_give_finite_estimates(fusion, case):
         np.testing.assert_allclose(outcome.fused()["mean"], values, atol=1e-9)
 
 
-@pytest.mark.parametrize("scale, years", [(1e-6, 0), (1e6, 0), (-1, 0), (1, 60), (1, -80)])
+@pytest.mark.parametrize("scale, years", [(2.0**-20, 0), (2.0**20, 0), (-1, 0), (1, 60), (1, -80)])
 def test_scaled_values_and_shifted_times_give_the_equivalent_result(fusion, scale, years):
     rows = Bench(5_000).pair().rows
     expected = run(instrument(fusion=fusion), rows).fused()
@@ -174,6 +174,14 @@ def test_scaled_values_and_shifted_times_give_the_equivalent_result(fusion, scal
     found = run(instrument(fusion=fusion), rows).fused()
     np.testing.assert_allclose(found["mean"] / scale, expected["mean"], rtol=1e-6)
     np.testing.assert_allclose(found["std"] / abs(scale), expected["std"], rtol=1e-4)
+
+
+def test_other_units_change_estimates_by_a_fraction_of_their_error():
+    rows = Bench(5_000).pair().rows
+    expected = run(instrument(), rows).fused()
+    rows["value"] *= 1e6  # the noise is learnt by octave of the level, and the octaves now differ
+    found = run(instrument(), rows).fused()
+    assert (np.abs(found["mean"] / 1e6 - expected["mean"]) < 0.2 * expected["std"]).all()
 
 
 def test_a_crowd_of_units_gets_its_provisional_estimates_first_and_the_same_finals():
