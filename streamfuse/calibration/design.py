@@ -27,6 +27,7 @@ _CHANGES = {"replaced": 0.05, "cleaned": 0.0, "recalibrated": 0.2, "step": 0.3}
 _COEFFICIENT = 0.05  # for each standard deviation of a covariate
 _ANY_ZERO = 3.0  # and of zeros, which are these times the largest reading
 _BROAD = Prior(shape=1, amplitude=int(priors.AMPLITUDES.searchsorted(0.3)), gains=2)
+_UNSEEN_DIRT = 0.03  # that may have gathered since the last bin
 _ALWAYS = -(2**62)
 
 
@@ -104,6 +105,7 @@ class Design:
         boundaries: Sequence[Boundary],
     ) -> None:
         self.curves, self._setup, self._calibration = curves, setup, calibration
+        self._bins = comparisons.bins
         self._columns: list[_Column] = []
         self.twins: dict[int, list[int]] = {}  # by main, the columns of its backups' gains
         self.coefficients: dict[int, list[int]] = {}  # by sensor
@@ -185,20 +187,31 @@ class Design:
             for index, std in enumerate(calibration.covariates.stds()[: setup.covariates].tolist())
         ]
 
+    def _is_rain(self, step: Boundary) -> bool:
+        """Whether a rise is no larger than the dirt before it could explain."""
+        bins = self._bins
+        gains = bins["gain"][
+            (bins["sensor"] == step.sensor) & (bins["time"] <= step.start)[:, None]
+        ]
+        dirt = float(gains.max() - gains[-1]) if len(gains) else 0.0
+        return step.size <= 2 * dirt + _UNSEEN_DIRT
+
     def _add_boundary(self, boundary: Boundary, earlier: Sequence[Boundary]) -> None:
         """A new sensor takes back all changes to the old one, and a cleaning those by rain."""
         sensor, settings = boundary.sensor, self._setup.settings
         undone = [each for each in earlier if sensor in each.shares()]
-        mean = 0.0
+        mean = doubt = 0.0
         if boundary.kind == "replaced":
             mean = -self._calibration.sensors[sensor].gain
         elif boundary.kind == "cleaned" and settings.recovers:
             last = max((i for i, each in enumerate(undone) if each.origin is not None), default=-1)
             undone = [each for each in undone[last + 1 :] if each.kind == "step" and each.size > 0]
+            doubt = sum(each.size**2 for each in undone if not self._is_rain(each))
+            undone = list(filter(self._is_rain, undone))
         else:
             undone = []
         mean -= sum(each.size * each.shares()[sensor] for each in undone)
-        std = (_CHANGES[boundary.kind] ** 2 + sum(each.variance for each in undone)) ** 0.5
+        std = (_CHANGES[boundary.kind] ** 2 + doubt + sum(each.variance for each in undone)) ** 0.5
         column = _Column(boundary.shares(), std, mean, start=boundary.start, time=boundary.time)
         gain, zero = self._add(column) if std else None, None
         # In each sensor's own units, the same change of the signal's zero.

@@ -158,6 +158,16 @@ def test_dirt_is_followed_through_rain_and_cleanings(logged):
     assert bench.coverage(outcome) > 0.9
 
 
+def test_a_cleaning_takes_back_no_rise_that_was_larger_than_the_dirt():
+    bench = soiled(bench_of(), [(5_100, 0), (9_100, 0)])
+    scale(bench, 0, np.where(TICKS > 1_500, 1.25, 1))
+    notes = [note(5_100, "cleaned"), note(9_100, "cleaned")]
+    outcome = run(instrument(CHECKED, degradation={"recovers": True}), bench.rows, notes=notes)
+    assert outcome.events == [("sensor_step", "a")]
+    fused = outcome.fused()
+    assert rms((fused["mean"] - bench.truth(fused))[200:]) < 0.03
+
+
 def offset_pair(bench):
     bench.signal += 5 * np.sin(TICKS / 50)
     bench.sensor().sensor().parts[1]["value"] += 3
