@@ -75,12 +75,12 @@ def is_confirmed(fit: Fit, step: Boundary) -> bool:
 
 
 def _last_digit(fit: Fit) -> float:
-    """The coarsest one, over the level, among sensors whose window means keep repeating."""
+    """The coarsest one, over the level, among sensors whose window means move in stairs."""
     bins, found = fit.model.comparisons.bins[-_LATEST:], 0.0
     for sensor in np.unique(bins["sensor"]).tolist():
         values = bins["value"][bins["sensor"] == sensor]
         repeated = values[1:][np.isclose(values[1:], values[:-1], rtol=1e-9, atol=0)]
-        if len(repeated) > _REPEATING * len(values) and repeated.any():
+        if len(repeated) > _REPEATING * len(values) and np.ptp(repeated):
             level = np.abs(repeated).max()
             digits = 10.0 ** np.arange(-9, 1)  # whole numbers may be round by chance
             counts = repeated[:, None] / digits
