@@ -32,6 +32,7 @@ class Comparisons:
         """`wander` is, by side, the variance of the raw value that does not average out."""
         self.bins, self.links = bins, binning.by_link(bins)
         self.sensors = bins["sensor"].astype(np.int64)
+        self.checked = setup.reference[self.sensors[:, 1]]  # the bins with a reference
         self._counts = np.bincount(self.sensors.ravel(), minlength=len(setup.roles))
         self.factors = np.exp(self.mean(bins["gain"].astype(float)))  # by sensor, its usual gain
         self.white = binning.variances(bins, setup, white)

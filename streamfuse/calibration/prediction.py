@@ -133,7 +133,7 @@ class Predictor:
         Real drift partly comes back, so the end of a visit is no guide to the weeks after it.
         """
         setup, bins = self._fit.model.setup, self._fit.model.comparisons.bins
-        checked, shifts = setup.reference[bins["sensor"][:, 1]], []
+        checked, shifts = self._fit.model.comparisons.checked, []
         if (
             setup.reference[points.sensor[0]]
             or setup.settings.recovers

@@ -113,12 +113,11 @@ class Processes:
         self._power = mean(np.square(bins["value"] - bins["zero"])) + 1e-200
         # How good each sensor is: by its errors against a reference, or else by its noise.
         self._errors = mean(white(sensors, bins["value"])) / self._factors**2
-        self._checked = setup.reference[sensors[:, 1]]
         squares = np.square(
             ((bins["value"] - bins["zero"]) * np.exp(-bins["gain"].astype(float))) @ SIGNS
         )
-        for sensor in np.unique(sensors[self._checked, 0]).tolist():
-            own = self._checked & (sensors[:, 0] == sensor)
+        for sensor in np.unique(sensors[comparisons.checked, 0]).tolist():
+            own = comparisons.checked & (sensors[:, 0] == sensor)
             self._errors[sensor] += np.average(squares[own], weights=bins["trust"][own])
         self.terms = list(self._terms([each for each in calibration.sensors if each in sensors]))
         self._vectors = {term.name: self._vector(term) for term in self.terms}
@@ -230,13 +229,15 @@ class Processes:
                 sizes[own] = (squares[own] + _POOLING * pooled * expected) / (
                     freedom[own] + _POOLING
                 )
-                if self._checked.any():  # units of one make share errors, so agreeing is no merit
+                if (
+                    self._comparisons.checked.any()
+                ):  # units of one make share errors, so agreeing is no merit
                     sizes[own] = pooled * expected
         return sizes
 
     def _slowed(self, term: Term, points: Points) -> Points:
         """A walk's rate was seen over some span. Beyond, drift is taken to grow more slowly."""
-        seen = self._checked if term.owner == SHARED else self._vectors[term.name] != 0
+        seen = self._comparisons.checked if term.owner == SHARED else self._vectors[term.name] != 0
         times = self._comparisons.bins["time"][seen]
         if not len(times) or not (span := float(np.ptp(times))):
             return points

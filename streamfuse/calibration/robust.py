@@ -71,8 +71,7 @@ def tails(fit: Fit) -> float:
     there is a reference, only the comparisons with it count.
     """
     residual, variance = fit.left_out()
-    bins = fit.model.comparisons.bins
-    checked = fit.model.setup.reference[bins["sensor"][:, 1]]
+    bins, checked = fit.model.comparisons.bins, fit.model.comparisons.checked
     z = (residual / np.sqrt(variance))[(bins["windows"] < 2) & (checked | ~checked.any())]
     if len(z) < _ENOUGH or not (scale := _MAD * np.median(np.abs(z))):
         return 1.0

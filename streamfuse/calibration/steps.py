@@ -153,7 +153,7 @@ def _attributed(fit: Fit, scans: dict[int, _Scan], start: int, end: int, time: i
             found.append((float(scan.odds[place]) + odds, sensor, size, moment))
     (odds, sensor, size, moment), *others = sorted(found, key=lambda each: -each[0])
     rivals = [(each[0] - odds, [each[1]]) for each in others[:1]]
-    checked = model.setup.reference[bins["sensor"][:, 1]]
+    checked = model.comparisons.checked
     if fit.variances.moving and checked.any() and bins["time"][checked].max() < time and others:
         # Sensors that erred together beside the reference may as well have stepped together.
         together = [each[1] for each in others]
