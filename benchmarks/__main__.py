@@ -12,7 +12,7 @@ from pathlib import Path
 
 from streamfuse.threads import limit_threads
 
-_PARTS = ("backlog", "archive", "models", "latency", "fleet")
+_PARTS = ("backlog", "young", "archive", "reef", "models", "latency", "fleet")
 
 
 def main() -> None:

@@ -1,26 +1,19 @@
 """The daemon on a backlog of one-minute readings in one-hour windows: its rate and its memory."""
 
-import os
-import subprocess
-import sys
-import time
 from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
 
 import numpy as np
-from confluent_kafka import Consumer, TopicPartition
 
-from benchmarks.harness import Row, Setting, deployment, memory, side_by_side, started
+from benchmarks.harness import Row, Setting, baseline, deployment, rate, side_by_side, work_off
 from streamfuse.simulation import Simulation
-from tests.kafka.rig import Rig
+from tests.kafka.rig import START, Rig
 
 _TICKS = 960_000  # a little over a million readings
-_QUIET = os.environ | {"PYTHONWARNINGS": "ignore"}
-_QUIX = Path(__file__).parents[1] / ".venv" / "quix" / "bin" / "python"
+_DAY, _CLEANING = 1_440, 90  # ticks, and days between two cleanings
 
 
-def _fill(rig: Rig, ticks: int) -> dict[str, int]:
+def fill(rig: Rig, ticks: int) -> dict[str, int]:
     """Publish a simulation as the default messages. Returns the count on each topic."""
     topics = [rig.topic("probe.a"), rig.topic("probe.b")]
     producer, simulation, counts = rig.create().producer(), Simulation(), np.zeros(2, int)
@@ -35,61 +28,63 @@ def _fill(rig: Rig, ticks: int) -> dict[str, int]:
     return dict(zip(topics, counts.tolist(), strict=True))
 
 
-def _daemon(setting: Setting, ends: dict[str, int], engine: str = "svgp") -> tuple[float, float]:
-    """Seconds from ready until the last offset is committed, and the peak memory."""
-    sensors = [
-        {"name": role, "role": role, "topic": topic}
-        for role, topic in zip(("main", "backup"), ends, strict=True)
-    ]
-    with deployment(setting, engine, window="1h", sensors=sensors, shared=True) as rig:
-        group = Consumer(rig.client | {"group.id": rig.name, "isolation.level": "read_uncommitted"})
-        partitions = [TopicPartition(topic, 0) for topic in ends]
-        daemon = started(rig)
-        began = time.perf_counter()
-        while any(each.offset < ends[each.topic] for each in group.committed(partitions, 30)):
-            assert daemon.child.poll() is None, daemon.log
-            time.sleep(0.05)
-        seconds, peak = time.perf_counter() - began, memory(daemon)
-        daemon.stop()
-        group.close()
-    return seconds, peak
-
-
-def _baseline(setting: Setting, ends: dict[str, int], which: str) -> float:
-    script = Path(__file__).with_name("baselines.py")
-    call = [_QUIX if which == "quix" else sys.executable, script, which, setting.broker()]
-    return float(subprocess.check_output([*call, str(sum(ends.values())), *ends], env=_QUIET))
+def fill_in_service(rig: Rig) -> dict[str, int]:
+    """A main that feels the temperature and is cleaned, and a reference for 3 hours a week."""
+    random, tick = np.random.default_rng(0), np.arange(_TICKS)
+    signal, age = 10 + np.cumsum(random.normal(0, 0.002, _TICKS)), tick % (_CLEANING * _DAY)
+    heat = 12 - 10 * np.cos(2 * np.pi * tick / 365 / _DAY) - 5 * np.cos(2 * np.pi * tick / _DAY)
+    gain = (1 + 0.2 * np.expm1(-age / 400_000)) * (1 + 0.002 * (heat - 12))
+    times = np.datetime_as_string((START + 60 * tick).astype("datetime64[s]"), "s", "UTC")
+    producer, counts = rig.create().producer(), {}
+    for time in times[age == 0][1:]:
+        note = f'{{"time":"{time}","sensor":"main","action":"cleaned"}}'
+        producer.produce(rig.topic("probe.service"), note)
+    for name, own, values in (
+        ("a", tick, signal * gain + random.normal(0, 0.05, _TICKS)),
+        ("b", tick[tick % (7 * _DAY) < 180], signal + random.normal(0, 0.02, _TICKS)),
+    ):
+        counts[topic := rig.topic(f"probe.{name}")] = len(own)
+        for part in np.array_split(own, 24):
+            for time, value, degrees in zip(
+                *(c[part].tolist() for c in (times, values, heat)), strict=True
+            ):
+                message = f'{{"time":"{time}","value":{value},"temperature":{degrees:.2f}}}'
+                producer.produce(topic, message, b"probe")
+            producer.flush()
+    return counts
 
 
 def measure(setting: Setting) -> Iterator[Row]:
+    daemon = partial(work_off, setting, window="1h")
     with deployment(setting) as source, deployment(setting) as longer:
-        ends = _fill(source, _TICKS)
-        _baseline(setting, ends, "msgspec")  # warms the broker's compiler
+        ends = fill(source, _TICKS)
+        baseline(setting, ends, "msgspec")  # warms the broker's compiler
         seconds = side_by_side(
             setting.repeats,
-            svgp=lambda: _daemon(setting, ends)[0],
-            kalman=lambda: _daemon(setting, ends, "kalman")[0],
+            svgp=lambda: daemon(ends)[0],
+            kalman=lambda: daemon(ends, "kalman")[0],
             **{
-                each: partial(_baseline, setting, ends, each)
-                for each in ("json", "msgspec", "quix")
+                each: partial(baseline, setting, ends, each) for each in ("json", "msgspec", "quix")
             },
         )
         count = sum(ends.values())
-        rate = {name: f"{round(count / each, -2):,.0f} a second" for name, each in seconds.items()}
-        yield Row(f"A backlog of {count:,} readings", rate["svgp"])
+        rates = {name: rate(count, each) for name, each in seconds.items()}
+        yield Row(f"A backlog of {count:,} readings", rates["svgp"])
         for name, title, goal in (
-            ("json", "a bare loop with `json`", 1),
+            ("json", "a bare loop with `json`", 1.3),
             ("quix", "Quix Streams", 5),
             ("msgspec", "a bare loop with msgspec", None),
         ):
             ratio = seconds[name] / seconds["svgp"]
             wanted = (f"at least {goal}", ratio >= goal) if goal else ("0.5 in the long term",)
-            yield Row(f"... against {title}", rate[name], f"{ratio:.2f} times its rate", *wanted)
+            yield Row(f"... against {title}", rates[name], f"{ratio:.2f} times its rate", *wanted)
         speed = seconds["svgp"] / seconds["kalman"]
-        yield Row("... with `engine: kalman`", rate["kalman"], f"{speed:.2f} times the SVGP's rate")
+        yield Row(
+            "... with `engine: kalman`", rates["kalman"], f"{speed:.2f} times the SVGP's rate"
+        )
 
-        more = _fill(longer, 10 * _TICKS)
-        (short, small), (long, large) = _daemon(setting, ends), _daemon(setting, more)
+        more = fill(longer, 10 * _TICKS)
+        (short, small), (long, large) = daemon(ends), daemon(more)
         work, growth = "The daemon at 10 times the readings", large / small
         measured = f"{large:.0f} MB against {small:.0f}"
         yield Row(
@@ -97,3 +92,20 @@ def measure(setting: Setting) -> Iterator[Row]:
         )
         measured, growth = f"{long:.0f} s against {short:.1f}", long / short
         yield Row("... time", measured, f"{growth:.1f} times", "at most 11", growth <= 11)
+
+    with deployment(setting, service="probe.service") as source:
+        ends, log = fill_in_service(source), source.topic("probe.service")
+        settings = {"second": "reference", "covariates": ["temperature"], "service": log}
+        seconds = side_by_side(
+            setting.repeats,
+            ours=lambda: daemon(ends, **settings)[0],
+            json=partial(baseline, setting, ends, "json"),
+        )
+    count, ratio = sum(ends.values()), seconds["json"] / seconds["ours"]
+    yield Row(
+        "A backlog with a reference, a covariate and a service log, against the `json` loop",
+        f"{rate(count, seconds['ours'])} against {rate(count, seconds['json'])}",
+        f"{ratio:.2f} times its rate",
+        "at least 0.7",
+        ratio >= 0.7,
+    )

@@ -1,4 +1,4 @@
-"""1,000 units, each read every second, in 10-second windows, on one core; and their recovery."""
+"""3,000 units, each read every second, in 10-second windows, on one core; and their recovery."""
 
 import os
 import threading
@@ -9,34 +9,35 @@ from pathlib import Path
 
 import msgspec
 import numpy as np
+from confluent_kafka import Consumer, TopicPartition
 
-from benchmarks.harness import Row, Setting, deployment, memory, metric, started
+from benchmarks.harness import Row, Setting, cpu_seconds, deployment, memory, metric, started
 from benchmarks.latency import follow
 from tests.kafka.rig import Process, Rig, units, until
 
-_UNITS, _WINDOW, _GRACE = 1_000, 10, 5
-_HISTORY = 340  # seconds of readings that are there at the start
+_UNITS, WINDOW, _GRACE = 3_000, 10, 5
+_HISTORY = 540  # seconds of readings that are there at the start
 _LIVE = 180  # seconds: takes in a round in which every unit refits and finalises
 
 
-class _Fleet:
+class Fleet:
     """The main of each unit reads every second, and its backup every tenth."""
 
-    def __init__(self, rig: Rig) -> None:
-        self._rig, self._names, self._random = rig, units(_UNITS), np.random.default_rng(0)
-        self._signal = np.full(_UNITS, 10.0)
-        self._lives = self._random.uniform(5_000, 20_000, _UNITS)
+    def __init__(self, rig: Rig, count: int) -> None:
+        self._rig, self._names, self._random = rig, units(count), np.random.default_rng(0)
+        self._signal = np.full(count, 10.0)
+        self._lives = self._random.uniform(5_000, 20_000, count)
         self.origin = 1_600_000_000
         self.sent: dict[int, float] = {}  # by event time
 
     def send(self, second: int) -> None:
         producer = self._rig.producer()
-        self._signal += self._random.normal(0, 0.005, _UNITS)
+        self._signal += self._random.normal(0, 0.005, len(self._names))
         self.sent[self.origin + second] = time.perf_counter()
         for sensor, every in (("b", 10), ("a", 1)):
             if second % every == 0:
                 wear = 1 + 0.3 * np.expm1(-second / every / self._lives)
-                values = self._signal * wear + self._random.normal(0, 0.02, _UNITS)
+                values = self._signal * wear + self._random.normal(0, 0.02, len(wear))
                 topic, head = self._rig.topic(f"probe.{sensor}"), f'{{"time":{self.origin + second}'
                 for name, value in zip(self._names, values.tolist(), strict=True):
                     producer.produce(topic, f'{head},"value":{value:.4f}}}', name)
@@ -68,14 +69,14 @@ def _settle(daemon: Process) -> None:
     """Wait until it has nothing left to do."""
 
     def idle() -> bool:
-        before = metric(daemon, "process_cpu_seconds_total")
+        before = cpu_seconds(daemon)
         time.sleep(1)
-        return metric(daemon, "process_cpu_seconds_total") - before < 0.3
+        return cpu_seconds(daemon) - before < 0.3
 
     until(idle, "the backlog to be worked off", 600)
 
 
-def _delays(rig: Rig, fleet: _Fleet) -> list[float]:
+def _delays(rig: Rig, fleet: Fleet) -> list[float]:
     consumer, delays = follow(rig), []
     while consumer.consume(100_000, 1):
         pass
@@ -85,7 +86,7 @@ def _delays(rig: Rig, fleet: _Fleet) -> list[float]:
     ) or sender.is_alive():
         now = time.perf_counter()
         for row in (msgspec.json.decode(message.value()) for message in messages):
-            closing = int(datetime.fromisoformat(row["time"]).timestamp()) + _WINDOW + _GRACE
+            closing = int(datetime.fromisoformat(row["time"]).timestamp()) + WINDOW + _GRACE
             if (
                 row["status"] == "provisional"
                 and _HISTORY <= closing - fleet.origin < _HISTORY + _LIVE
@@ -95,26 +96,43 @@ def _delays(rig: Rig, fleet: _Fleet) -> list[float]:
     return delays
 
 
+def _state_end(rig: Rig) -> int:
+    consumer = Consumer(rig.client | {"group.id": "benchmark"})
+    end = consumer.get_watermark_offsets(TopicPartition(rig.topic("state"), 0), 30)[1]
+    consumer.close()
+    return end
+
+
+def _state_bytes(rig: Rig, since: int) -> int:
+    """Of the keys and values from an offset on, before Kafka's own compression."""
+    consumer, total = Consumer(rig.client | {"group.id": "benchmark"}), 0
+    consumer.assign([TopicPartition(rig.topic("state"), 0, since)])
+    while messages := consumer.consume(50_000, 3):
+        total += sum(len(each.key()) + len(each) for each in messages)
+    consumer.close()
+    return total
+
+
 def measure(setting: Setting) -> Iterator[Row]:
-    with deployment(setting, window=f"{_WINDOW}s", keyed=True).create() as rig:
-        fleet, daemon = _Fleet(rig), _on_one_core(rig)
+    with deployment(setting, window=f"{WINDOW}s", keyed=True).create() as rig:
+        fleet, daemon = Fleet(rig, _UNITS), _on_one_core(rig)
         empty = memory(daemon, "VmRSS")
         daemon.stop()
         for second in range(_HISTORY):
             fleet.send(second)
-        daemon, began = _on_one_core(rig), time.perf_counter()
+        daemon = _on_one_core(rig)
         _settle(daemon)
-        rate = 1.1 * _UNITS * _HISTORY / (time.perf_counter() - began)
         daemon, *early = _recover(rig, daemon)
 
-        before = metric(daemon, "process_cpu_seconds_total")
+        _settle(daemon)
+        before, since = cpu_seconds(daemon), _state_end(rig)
         delays = _delays(rig, fleet)
-        share = (metric(daemon, "process_cpu_seconds_total") - before) / _LIVE
+        share = (cpu_seconds(daemon) - before) / _LIVE
         half, most = np.quantile(delays, [0.5, 0.99])
         first, *_, last = (np.median(part) for part in np.array_split(delays, 5))
-        whole = len(delays) >= _UNITS * _LIVE // _WINDOW
+        whole = len(delays) >= _UNITS * _LIVE // WINDOW
         yield Row(
-            f"{_UNITS:,} units, each read every second, in {_WINDOW} s windows, on one core",
+            f"{_UNITS:,} units, each read every second, in {WINDOW} s windows, on one core",
             f"{len(delays):,} estimates; median {half:.2f} s ({first:.2f} at first, {last:.2f} at "
             f"the end); {share:.0%} of the core",
             f"p99 {most:.2f} s",
@@ -123,7 +141,9 @@ def measure(setting: Setting) -> Iterator[Row]:
         )
         each = (memory(daemon, "VmRSS") - empty) * 1_000 / _UNITS
         yield Row("... memory for each unit, buffers included", f"{each:.0f} kB")
-        yield Row("... a backlog of their first readings", f"{round(rate, -2):,.0f} a second")
+        written = _state_bytes(rig, since) / (_UNITS * _LIVE / WINDOW) / 1_000
+        work = "... state written for each unit and window"
+        yield Row(work, f"{written:.2f} kB", "", "at most 2.5 kB", written <= 2.5)
         daemon, *late = _recover(rig, daemon)
         for title, (seconds, restore) in (("the start", early), ("the end", late)):
             measured = f"{seconds:.0f} s from the kill, of which {restore:.1f} s to restore"

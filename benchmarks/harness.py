@@ -1,12 +1,22 @@
 """What the benchmarks share."""
 
+import os
 import re
+import subprocess
+import sys
+import time
 from collections.abc import Callable
 from pathlib import Path
 from statistics import median
 from typing import Any, NamedTuple
 
+from confluent_kafka import Consumer, IsolationLevel, TopicPartition
+from confluent_kafka.admin import OffsetSpec
+
 from tests.kafka.rig import Process, Rig, pair, until
+
+_QUIET = os.environ | {"PYTHONWARNINGS": "ignore"}
+_QUIX = Path(__file__).parents[1] / ".venv" / "quix" / "bin" / "python"
 
 
 class Setting(NamedTuple):
@@ -50,6 +60,73 @@ def started(rig: Rig) -> Process:
     daemon = rig.spawn()
     until(daemon.shards, "the daemon to start")
     return daemon
+
+
+def work_off(
+    setting: Setting,
+    ends: dict[str, int],
+    engine: str = "svgp",
+    second: str = "backup",
+    **instrument: Any,
+) -> tuple[float, float]:
+    """The daemon on these topics' backlog, a main's and a second sensor's.
+
+    Returns the seconds from ready until its last commit, and its peak memory.
+    """
+    sensors = [
+        {"name": role, "role": role, "topic": topic}
+        for role, topic in zip(("main", second), ends, strict=True)
+    ]
+    with deployment(setting, engine, sensors=sensors, shared=True, **instrument) as rig:
+        group = Consumer(rig.client | {"group.id": rig.name, "isolation.level": "read_uncommitted"})
+        partitions = [TopicPartition(topic, 0) for topic in ends]
+        daemon = started(rig)
+        began = time.perf_counter()
+        while any(each.offset < ends[each.topic] for each in group.committed(partitions, 30)):
+            assert daemon.child.poll() is None, daemon.log
+            time.sleep(0.05)
+        seconds, peak = _last_result(rig, daemon) - began, memory(daemon)
+        daemon.stop()
+        group.close()
+    return seconds, peak
+
+
+def _last_result(rig: Rig, daemon: Process) -> float:
+    """When its last result was committed, which may be after its last offset."""
+    topic = rig.topic("corrected")
+    partitions = rig.admin.list_topics(topic, timeout=30).topics[topic].partitions
+
+    def committed() -> list[int]:
+        latest = {TopicPartition(topic, each): OffsetSpec.latest() for each in partitions}
+        found = rig.admin.list_offsets(latest, isolation_level=IsolationLevel.READ_COMMITTED)
+        return [each.result().offset for each in found.values()]
+
+    moment, seen, idle = time.perf_counter(), committed(), 0
+    while idle < 20:
+        before = cpu_seconds(daemon)
+        time.sleep(0.05)
+        idle = idle + 1 if cpu_seconds(daemon) - before < 0.02 else 0
+        if seen != (seen := committed()):
+            moment = time.perf_counter()
+    return moment
+
+
+def cpu_seconds(daemon: Process) -> float:
+    """Of all its threads."""
+    fields = Path(f"/proc/{daemon.child.pid}/stat").read_text().rpartition(")")[2].split()
+    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+
+def baseline(setting: Setting, ends: dict[str, int], which: str) -> float:
+    """The seconds that one of baselines.py takes over these topics."""
+    script = Path(__file__).with_name("baselines.py")
+    call = [_QUIX if which == "quix" else sys.executable, script, which, setting.broker()]
+    return float(subprocess.check_output([*call, str(sum(ends.values())), *ends], env=_QUIET))
+
+
+def rate(count: int, seconds: float) -> str:
+    """Of readings."""
+    return f"{round(count / seconds, -2):,.0f} a second"
 
 
 def metric(daemon: Process, name: str) -> float:

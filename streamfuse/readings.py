@@ -14,6 +14,7 @@ Rows = NDArray[Any]  # a structured array
 
 SECOND = 1_000_000  # all times inside streamfuse are microseconds since the Unix epoch
 DAY = 86_400 * SECOND
+END = 2**62  # later than any reading
 
 COVARIATES = tuple(f"covariate_{index}" for index in range(4))  # as in Instrument.covariates
 

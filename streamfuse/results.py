@@ -164,4 +164,5 @@ class Results:
         self.curves += other.curves
         self.events += other.events
         self.rejected += other.rejected
-        self.skipped += other.skipped
+        if other.skipped:
+            self.skipped += other.skipped

@@ -4,11 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from streamfuse.columnar import run_together
 from streamfuse.config.instrument import Instrument
 from streamfuse.engine.engine import Engine
 from streamfuse.engine.replay import replay
 from streamfuse.readings import READING, SECOND, Readings, new_readings
 from streamfuse.results import Results
+from streamfuse.windows.summary import Series
 
 START = 1_600_002_000 * SECOND  # on the hour
 TICK = 60 * SECOND
@@ -39,6 +41,25 @@ def rows_of(times, values, sensor=0):
 def merged(*parts):
     rows = np.concatenate(parts, dtype=READING)
     return rows[np.argsort(rows["time"], kind="stable")]
+
+
+def series_of(time, value, exposure=None, covariates=None, sensor=0, unit=0):
+    """One sensor's usable readings."""
+    exposure = np.arange(len(time)) + 1.0 if exposure is None else exposure
+    covariates = np.empty((len(time), 0)) if covariates is None else covariates
+    ones = np.ones(len(time), int)
+    return Series(
+        unit * ones, sensor * ones, time + (unit << 50), time, value, exposure, covariates
+    )
+
+
+def awaited(work):
+    """The result of a coroutine that awaits columnar functions."""
+
+    def fail(_, error):
+        raise error
+
+    return run_together({"": work}, fail)[""]
 
 
 class Bench:

@@ -27,8 +27,11 @@ BIN = np.dtype(
         ("zero", "<f4", 2),  # the zero: the point that the model is linearised about
         ("covariates", "<f4", (2, len(COVARIATES))),
         ("sensor", "<i2", 2),
+        ("side", "<i4"),  # whose runs were paired; 2 if summaries were compared
     ]
 )
+_BLANK = np.zeros(1, BIN)
+_BLANK[["windows", "bursts", "coincidence", "trust", "covariates"]] = 1, 1, 1, 1, np.nan
 LIVE, HINDSIGHT = 256, 1024  # bins of a unit: a refit's cost grows with their cube
 _MANY_LINKS = 1.25  # times as many, if links would otherwise get fewer than an eighth each
 _FEWEST = 4  # bins of one link
@@ -38,6 +41,7 @@ _RECENT = 8  # windows back, beyond which resolution in time falls off with age
 _BY_EXPOSURE = 0.3  # of the cells, where gains also move with time
 _STRATA = 4 * 2 * (1 + 2 * len(COVARIATES))  # of a cell, at most
 _SHARPEST = 1e14  # the precision of a log ratio, beyond which the fit would run out of digits
+_CODES = np.array([1 << 16, 1])  # make one number of a link
 _CLEAR = 3  # standard errors by which values must stand off zero to be divided
 
 
@@ -46,25 +50,24 @@ def no_bins() -> Rows:
     return np.empty(0, BIN)
 
 
-def new_bins(link: Sequence[int], count: int) -> Rows:
+def new_bins(link: Sequence[int] | Ints, count: int) -> Rows:
     """Bins of one window each, to be filled in."""
-    bins = np.zeros(count, BIN)
-    bins["sensor"], bins["covariates"] = link, np.nan
-    bins["windows"] = bins["bursts"] = bins["coincidence"] = bins["trust"] = 1
+    bins = _BLANK.repeat(count)
+    bins["sensor"] = link
     return bins
 
 
 def in_order(*tables: Rows) -> Rows:
     """One table of them all."""
     bins = join(*tables)
-    return bins.take(np.argsort(bins["time"], kind="stable"))
+    return bins.take(bins["time"].argsort(kind="stable"))
 
 
 def by_link(bins: Rows) -> dict[tuple[int, int], Ints]:
     """The indices of each link's bins."""
-    codes = bins["sensor"] @ np.array([1 << 16, 1])
+    codes = bins["sensor"] @ _CODES
     return {
-        divmod(code, 1 << 16): np.flatnonzero(codes == code) for code in np.unique(codes).tolist()
+        divmod(code, 1 << 16): (codes == code).nonzero()[0] for code in sorted(set(codes.tolist()))
     }
 
 

@@ -35,6 +35,9 @@ class Comparisons:
         self.checked = setup.reference[self.sensors[:, 1]]  # the bins with a reference
         self._counts = np.bincount(self.sensors.ravel(), minlength=len(setup.roles))
         self.factors = np.exp(self.mean(bins["gain"].astype(float)))  # by sensor, its usual gain
+        self.largest = np.zeros(len(setup.roles))  # by sensor, among its values
+        np.maximum.at(self.largest, self.sensors.ravel(), np.abs(bins["value"]).ravel())
+        self.compared: list[int] = self._counts.nonzero()[0].tolist()  # the sensors that have bins
         self.white = binning.variances(bins, setup, white)
         self.ages, times = calibration.ages(bins, setup), side_times(bins)
         covariates = bins["covariates"][:, :, : setup.covariates].astype(float)
@@ -64,7 +67,7 @@ class Comparisons:
                 bins["value"] * inverse + level[:, None] * bins["gain"]
             ) @ SIGNS
         else:
-            self.on_gain = np.tile(SIGNS, (len(bins), 1))
+            self.on_gain = np.ones((len(bins), 1)) * SIGNS
             self.on_zero = inverse / level[:, None] * SIGNS
             self.observed = -np.log(np.divide(*binning.sensitivities(bins, setup).T))
 

@@ -37,12 +37,16 @@ def between_bins(bins: Rows, memory: float, began: int, window: int) -> Floats:
     lengths = end - start
 
     def twice_integrated(a: Floats, b: Floats) -> Floats:
-        lags = np.abs(a[:, None] - b) / memory
-        return np.asarray(lags + np.exp(-np.minimum(lags, 40)))
+        lags = np.subtract.outer(a, b)
+        lags /= memory
+        decays = np.maximum(np.negative(np.abs(lags, out=lags)), -40)
+        return np.add(lags, np.exp(decays, out=decays), out=lags)
 
     across = twice_integrated(end, start)
-    base = across + across.T - twice_integrated(start, start) - twice_integrated(end, end)
-    base /= lengths * lengths[:, None] * 2 * (1 / memory + np.expm1(-1 / memory))
+    base = across + across.T
+    base -= twice_integrated(start, start)
+    base -= twice_integrated(end, end)
+    base /= np.outer(lengths, lengths * 2 * (1 / memory + np.expm1(-1 / memory)))
     # Windows that fill only part of the span average less of it away.
     run = np.minimum(bins["windows"] / np.maximum(bins["bursts"], 1e-9), max(2 * memory, 1))
     unfilled = np.maximum(1 - bins["windows"] / lengths, 0)

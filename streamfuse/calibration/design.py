@@ -7,7 +7,6 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from streamfuse.calibration import priors
 from streamfuse.calibration.comparisons import Comparisons, Points
@@ -40,7 +39,7 @@ class Family(NamedTuple):
     alike: bool  # its sensors' ages are so close that their ratio is almost blind to wear
     expected: float | None  # without a twin, the amplitude that heavy wear would have by now
 
-    def on_grid(self, points: Points) -> csr_array:
+    def on_grid(self, points: Points) -> Floats:
         """The matrix that takes a table on the grid to these points."""
         return interpolation(points.age * self.members[points.sensor] / self.span)
 
@@ -60,7 +59,9 @@ class Curves:
                 ages = (comparisons.ages * members[sensors])[rows]
                 precision = 1 / comparisons.white[rows]
                 precision = precision * comparisons.on_gain[rows, 0] ** 2
-                alike = precision @ np.ptp(ages, axis=1) <= _ALIKE * (precision @ ages.max(1))
+                alike = precision @ np.abs(np.subtract(*ages.T)) <= _ALIKE * (
+                    precision @ ages.max(1)
+                )
                 span = float(ages.max()) or 1.0
                 table = priors.features(rise := setup.settings.monotone_after / span)
                 columns = slice(self.size, self.size + table.shape[1])
@@ -77,7 +78,7 @@ class Curves:
     def at(self, points: Points) -> Floats:
         """The features."""
         blocks = [family.on_grid(points) @ family.table for family in self.families.values()]
-        return np.hstack([np.empty((len(points.time), 0)), *blocks])
+        return np.concatenate([np.empty((len(points.time), 0)), *blocks], 1)
 
 
 class _Column(NamedTuple):
@@ -107,8 +108,7 @@ class Design:
         self.twins: dict[int, list[int]] = {}  # by main, the columns of its backups' gains
         self.coefficients: dict[int, list[int]] = {}  # by sensor
         self.changes: list[tuple[int | None, int | None]] = []  # by boundary: its gain and zero
-        self._factors, self._largest = comparisons.factors, np.zeros(len(setup.roles))
-        np.maximum.at(self._largest, comparisons.sensors, np.abs(comparisons.bins["value"]))
+        self._factors, self._largest = comparisons.factors, comparisons.largest
         self._known_gains, self._known_zeros = setup.stated_gains.copy(), setup.offsets.copy()
         for sensor, history in calibration.sensors.items():
             self._known_gains[sensor] += history.gain
@@ -147,21 +147,22 @@ class Design:
 
     def root(self, chosen: Mapping[int, Prior], *, broad: bool = False) -> Floats:
         """A root of the weights' prior covariance. If `broad`, it also allows any smooth wear."""
-        blocks, stds = [], self.stds.copy()
+        blocks, stds, size = [], self.stds.tolist(), self.curves.size
         for main, family in self.curves.families.items():
-            some = [chosen.get(main, Prior()), *[_BROAD] * broad]
-            shapes = priors.shapes(family.rise > 0)
-            blocks.append(
-                np.hstack([shapes[p.shape] * priors.AMPLITUDES[p.amplitude] for p in some])
+            some, shapes = (
+                [chosen.get(main, Prior()), *[_BROAD] * broad],
+                priors.shapes(family.rise > 0),
             )
-            stds[np.array(self.twins.get(main, []), int) - self.curves.size] = priors.GAIN_STDS[
-                some[-1].gains
+            blocks += [
+                (family.columns, shapes[p.shape] * priors.AMPLITUDES[p.amplitude]) for p in some
             ]
-        root = np.zeros((len(self.means), sum(block.shape[1] for block in blocks) + len(stds)))
-        row = column = 0
-        for block in (*blocks, np.diag(stds)):
-            root[row : row + len(block), column : column + block.shape[1]] = block
-            row, column = row + len(block), column + block.shape[1]
+            for column in self.twins.get(main, ()):
+                stds[column - size] = priors.GAIN_STDS[some[-1].gains]
+        root = np.zeros((len(self.means), sum([block.shape[1] for _, block in blocks]) + len(stds)))
+        column = 0
+        for rows, block in blocks:
+            root[rows, column : (column := column + block.shape[1])] = block
+        root[size:, column:].flat[:: len(stds) + 1] = stds
         return root
 
     def _add(self, column: _Column) -> int:
@@ -174,7 +175,7 @@ class Design:
             return
         group, standard = int(setup.groups[sensor]), calibration.standard(setup)
         members = [each for each in calibration.sensors if setup.groups[each] == group]
-        unchecked = UNCHECKED * setup.reference.any()
+        unchecked = UNCHECKED * bool(setup.references)
         std = unchecked if group == standard else _UNRELATED
         if std and sensor == members[0] and np.isnan(setup.log_gains[group]):
             self._add(_Column(dict.fromkeys(members, 1.0), std))
@@ -186,7 +187,7 @@ class Design:
             self._add(_Column({}, std, zeros={sensor: 1.0}))
         self.coefficients[sensor] = [
             self._add(_Column({sensor: 1.0}, _COEFFICIENT / std, covariate=index))
-            for index, std in enumerate(calibration.covariates.stds()[: setup.covariates].tolist())
+            for index, std in enumerate(calibration.covariates.stds()[: setup.covariates])
         ]
 
     def _is_rain(self, step: Boundary) -> bool:

@@ -9,10 +9,11 @@ from streamfuse.calibration.design import ENOUGH
 from streamfuse.calibration.history import Calibration
 from streamfuse.calibration.robust import GROSS
 from streamfuse.calibration.setup import Setup, White
-from streamfuse.readings import Rows
+from streamfuse.readings import Floats, Rows
 
 _GROWTH = 1.15  # of exposure, after which new bins always cause a refit
-_PERIOD = 64  # blocks, likewise
+_REST = 3  # blocks before the first refit and after it, in which only a surprise causes one
+_PERIOD = 64  # blocks after which new bins always do
 _WORTHWHILE = 1.0  # standard errors by which a refit must move a correction to be due sooner
 _OFF = 3  # standard errors by which new bins together contradict the fit
 _WILD = 4.5  # the same for one bin, which may be the first after a step
@@ -30,69 +31,87 @@ def is_due(calibration: Calibration, setup: Setup, white: White) -> bool:
     """Equation (8.4), for each link."""
     if not len(new := pending(calibration)):
         return False
-    twins = setup.groups[new["sensor"][:, 0]] == setup.groups[new["sensor"][:, 1]]
-    if calibration.fitted_until is None:
-        return len(new) >= ENOUGH or not twins.all()
+    if (until := calibration.fitted_until) is None:
+        first, second = setup.groups[new["sensor"]].T
+        if (first != second).any() or len(new) < ENOUGH:
+            return bool((first != second).any())
+        # Until twins plainly differ, a fit would only find a flat curve.
+        residual, variance = _residuals(
+            new.compress(binning.usable(new, setup, white)), calibration, setup, white
+        )
+        precision, pull = (1 / variance).sum(), (residual / variance).sum()
+        return calibration.blocks >= _REST or not precision or bool(pull**2 > _WILD**2 * precision)
+    resting = calibration.blocks < _REST and calibration.variances.refits == 1
     if (
         calibration.blocks >= _PERIOD
-        or calibration.bins["windows"].sum() >= 2 * calibration.fitted_windows
+        or (not resting and calibration.bins["windows"].sum() >= 2 * calibration.fitted_windows)
         or not all(each.confirmed for each in calibration.boundaries)
     ):
         return True
     new = new.compress(binning.usable(new, setup, white))
-    fitted = calibration.bins.compress(calibration.bins["end"] < calibration.fitted_until)
+    first, second = calibration.bins["sensor"][calibration.bins["end"] < until].T
     return any(
-        not (fitted["sensor"] == link).all(1).any()
-        or _tell(new.take(own), calibration, setup, white)
+        not np.count_nonzero((first == link[0]) & (second == link[1]))
+        or _tell(new.take(own), calibration, setup, white, resting=resting)
         for link, own in binning.by_link(new).items()
     )
 
 
-def _tell(bins: Rows, calibration: Calibration, setup: Setup, white: White) -> bool:
-    """Whether one link's new bins tell anything."""
-    inverse, levels = np.exp(-bins["gain"].astype(float)), bins["value"] - bins["zero"]
-    corrected, sizes = levels * inverse, calibration.variances
-    errors = white(bins["sensor"], bins["value"]) * sizes.noise / bins["weight"][:, None]
-    errors += terms.wander(sizes, bins["sensor"], levels) / bins["windows"][:, None]
-    residual, variance = corrected @ SIGNS, (errors * inverse**2).sum(1)
-    level = corrected.mean(1)
-    if not setup.settings.offset:
-        sound = np.abs(np.log(corrected[:, 0] / corrected[:, 1])) < GROSS
-        residual, variance = (residual / level)[sound], (variance / level**2)[sound]
-
-    # The error of the worse correction, now and as it was at the refit.
-    now = then = 0.0
-    last, scale = bins[-1:], 1 if setup.settings.offset else level[-1] ** 2
-    for side, sensor in enumerate(last["sensor"][0].tolist()):
-        curve = calibration.curves.get(int(setup.groups[sensor]))
-        history = calibration.sensors[sensor]
-        if (trajectory := history.trajectory) is None:
+def _tell(
+    bins: Rows, calibration: Calibration, setup: Setup, white: White, *, resting: bool
+) -> bool:
+    """Whether one link's new bins tell anything; if `resting`, whether they refute the interval."""
+    residual, variance = _residuals(bins, calibration, setup, white)
+    sensors, times, exposures = bins["sensor"][-1].tolist(), bins["time"][-1:], bins["exposure"][-1]
+    refitted = []
+    for side, sensor in enumerate(sensors):
+        curve = calibration.curves.get(setup.groups.item(sensor))
+        if (trajectory := calibration.sensors[sensor].trajectory) is None:
             return True
-        age = calibration.age(sensor, last["time"], last["exposure"][:, side])[0]
-        if (
-            setup.wears[sensor]
-            and not setup.settings.recovers
-            and (not curve or age > _GROWTH * curve.span)
-        ):
-            return bool(curve) or len(calibration.bins) >= ENOUGH
-        both = np.zeros(2, np.int64)
-        found = (
-            calibration.correct(
-                setup,
-                sensor,
-                np.array([last["time"][0], trajectory.time]),
-                np.array([last["exposure"][0, side], trajectory.exposure]),
-                last["value"][both, side],
-                last["covariates"][both, side, : setup.covariates],
-            ).variance
-            / scale
-        )
-        now, then = max((now, then), (float(found[0]), float(found[1])))
+        age = calibration.age(sensor, times, exposures[side : side + 1])[0]
+        if setup.wears[sensor] and not setup.settings.recovers:
+            if not curve:
+                return len(calibration.bins) >= ENOUGH
+            if age > _GROWTH * curve.span and not resting:
+                return True
+        refitted.append(trajectory)
+    # The error of the worse correction, now and as it was at the refit.
+    sides = np.array([0, 1, 0, 1])
+    found = calibration.correct(
+        setup,
+        bins["sensor"][-1][sides],
+        np.array([times[0], times[0], *(each.time for each in refitted)]),
+        np.array([*exposures, *(each.exposure for each in refitted)]),
+        bins["value"][-1][sides],
+        bins["covariates"][-1][sides, : setup.covariates],
+    )
+    variances = found.variance / (1 if setup.settings.offset else found.values[:2].sum() ** 2 / 4)
+    now, then = max(variances.reshape(2, 2).T.tolist())
     twins = int(setup.twinned[bins["sensor"][0]].all() and not setup.settings.recovers)
     precision, pull = float((1 / variance).sum()), float((residual / variance).sum())
+    if resting:
+        return pull**2 > _OFF**2 * precision * (1 + now * precision) or bool(
+            (residual**2 > _WILD**2 * (variance + now)).any()
+        )
     return (
         now**0.5 * abs(pull) / (1 + now * precision) > _WORTHWHILE
         or pull**2 > _OFF**2 * precision
         or (now - then) * precision > _SHARPER[twins]
         or bool((residual**2 > _WILD**2 * variance).any())
     )
+
+
+def _residuals(
+    bins: Rows, calibration: Calibration, setup: Setup, white: White
+) -> tuple[Floats, Floats]:
+    """Under the corrections that the bins came with, and their variances; but no gross one."""
+    inverse, levels = np.exp(-bins["gain"].astype(float)), bins["value"] - bins["zero"]
+    corrected, sizes = levels * inverse, calibration.variances
+    errors = white(bins["sensor"], bins["value"]) * sizes.noise / bins["weight"][:, None]
+    errors += terms.wander(sizes, bins["sensor"], levels) / bins["windows"][:, None]
+    residual, variance = corrected @ SIGNS, np.add(*(errors * inverse**2).T)
+    level = np.add(*corrected.T) / 2
+    if not setup.settings.offset:
+        sound = np.abs(np.log(corrected[:, 0] / corrected[:, 1])) < GROSS
+        residual, variance = (residual / level)[sound], (variance / level**2)[sound]
+    return residual, variance

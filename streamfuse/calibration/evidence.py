@@ -10,7 +10,8 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import log_ndtr, logsumexp
+from scipy.linalg.lapack import dsyevd
+from scipy.special import log_ndtr
 
 from streamfuse.calibration import priors
 from streamfuse.calibration.curve import Prior
@@ -20,8 +21,10 @@ from streamfuse.calibration.grid import GRID, KNOTS, PAIRED
 from streamfuse.calibration.priors import AMPLITUDES, GAIN_ODDS, GAIN_STDS
 from streamfuse.readings import Floats
 
-_DRAWS = 8  # priors that the uncertainty is averaged over; each costs a factorisation
+_DRAWS = 8, 48  # priors that the error is averaged over, live and in hindsight: a fit for each
 _TRUSTED_BINS = 16  # with fewer bins than this, their stated precision outweighs their scatter
+_COARSE = 34  # weights: a shape with more is tried only once there are as many bins
+_SQUARES = AMPLITUDES[:, None] ** 2
 _WORN = 1.0  # the log odds by which wear must beat a flat curve, so that noise is left alone
 _CLEAR = 3  # standard errors that wear must reach where the exposures are alike
 _HEAVY = Prior(amplitude=int(AMPLITUDES.searchsorted(0.3)))  # allowed for where none can be seen
@@ -41,51 +44,73 @@ class Odds(NamedTuple):
         Here the errors may not be scaled up: what exceeds them needs a term of its own.
         """
         excess = np.maximum(self.reduced_chi2, 1)
-        return float(logsumexp(self.logs - self.freedom / 2 * (excess - 1 - np.log(excess))))
+        return _log_sum(self.logs - self.freedom / 2 * (excess - 1 - np.log(excess)))
 
     @property
     def worn(self) -> bool:
         """Whether curves explain the data better than a flat one does."""
         return bool(
-            logsumexp(self.logs) - np.log(self.logs[..., 0].size)
-            > logsumexp(self.logs[0, 0]) + _WORN
+            _log_sum(self.logs) - np.log(self.logs[..., 0].size) > _log_sum(self.logs[0, 0]) + _WORN
         )
 
-    def draws(self) -> list[Prior]:
-        """At even quantiles."""
-        odds = np.exp(self.logs - self.logs.max()).ravel()
-        drawn = np.cumsum(odds).searchsorted((np.arange(_DRAWS) + 0.5) / _DRAWS * odds.sum())
-        return [
-            Prior(*each) for each in np.transpose(np.unravel_index(drawn, self.logs.shape)).tolist()
-        ]
+    def draws(self, count: int) -> list[Prior]:
+        """At even quantiles, by the gains first: those move the curve most."""
+        odds = np.exp(self.logs - self.logs.max()).transpose(2, 0, 1)
+        totals = odds.cumsum()
+        drawn = totals.searchsorted((np.arange(count) + 0.5) / count * totals[-1])
+        gains, shapes, amplitudes = (each.tolist() for each in np.unravel_index(drawn, odds.shape))
+        return list(map(Prior, shapes, amplitudes, gains))
 
 
 class _Modes(NamedTuple):
-    """One shape in the basis in which its posterior is diagonal at every amplitude."""
+    """Each shape in the basis in which its posterior is diagonal at every amplitude.
 
-    features: Floats  # by feature and mode
+    Arrays are by shape first, and by mode last. Shapes with fewer modes are filled with zeros.
+    """
+
+    features: Floats  # by feature
     probes: Floats  # the modes' products with the twins' gain columns, and last with the observed
-    variances: Floats  # the posterior's, by amplitude and mode
-    log_det: Floats  # by amplitude
+    variances: Floats  # the posterior's, by amplitude
+    log_det: Floats  # by amplitude alone
 
     @classmethod
-    def of(cls, shape: Floats, gram: Floats) -> "_Modes":
-        size = len(shape)
-        sizes, modes = np.linalg.eigh(shape.T @ gram[:size, :size] @ shape)
-        growth = 1 + AMPLITUDES[:, None] ** 2 * np.maximum(sizes, 1e-15 * abs(sizes[-1]))
-        features = shape @ modes
-        variances = AMPLITUDES[:, None] ** 2 / growth
-        return cls(features, gram[size:, :size] @ features, variances, np.log(growth).sum(1))
+    def of(cls, shapes: list[Floats], gram: Floats) -> "_Modes":
+        size, most = len(shapes[0]), max(shape.shape[1] for shape in shapes)
+        features, sizes = np.zeros((len(shapes), size, most)), np.zeros((len(shapes), 1, most))
+        own = np.ascontiguousarray(gram[:size, :size])
+        for index, shape in enumerate(shapes):
+            values, modes, failed = dsyevd(shape.T @ own @ shape)
+            if failed:
+                raise np.linalg.LinAlgError("a prior's modes did not converge")
+            features[index, :, : len(values)] = shape @ modes
+            sizes[index, 0, : len(values)] = np.maximum(values, 1e-15 * abs(values.item(-1)))
+        growth = 1 + _SQUARES * sizes
+        return cls(
+            features, gram[size:, :size] @ features, _SQUARES / growth, np.log(growth).sum(2)
+        )
 
     def rise(self, table: Floats, gains: Floats) -> Floats:
-        """The fitted curve's largest rise among the rows of `table`, in standard errors."""
-        table, variances = table @ self.features, self.variances[:, None, :]
-        curves = (variances * (self.probes[-1] - gains @ self.probes[:-1])) @ table.T
-        rises = curves - np.minimum.accumulate(curves, -1)
-        top = rises.argmax(-1)
-        foot = np.where(np.arange(len(table)) <= top[..., None], curves, np.inf).argmin(-1)
-        variance = (np.square(table[top] - table[foot]) * variances).sum(-1)
-        return np.asarray(rises.max(-1) / np.sqrt(variance + 1e-300))
+        """Each fitted curve's largest rise among the rows of `table`, in standard errors."""
+        table, probes = table @ self.features, self.probes[:, None]
+        weights = self.variances[:, :, None] * (probes[:, :, -1:] - gains @ probes[:, :, :-1])
+        curves = weights.reshape(len(table), -1, table.shape[2]) @ table.transpose(0, 2, 1)
+        found = np.zeros(curves.shape[:2])
+        shape, prior = np.nonzero((curves[..., 1:] > curves[..., :-1]).any(2))
+        curves = curves[shape, prior]
+        lowest = np.minimum.accumulate(curves, 1)
+        index, top = np.arange(len(curves)), (curves - lowest).argmax(1)
+        foot = (curves == lowest[index, top, None]).argmax(1)
+        variances = self.variances[shape, prior // weights.shape[2]]
+        variance = np.einsum(
+            "pm,pm->p", np.square(table[shape, top] - table[shape, foot]), variances
+        )
+        found[shape, prior] = (curves[index, top] - lowest[index, top]) / np.sqrt(variance + 1e-300)
+        return found.reshape(weights.shape[:3])
+
+
+def _log_sum(logs: Floats) -> float:
+    """The log of the sum of their exponentials."""
+    return float((largest := logs.max()) + np.log(np.exp(logs - largest).sum()))
 
 
 def odds(
@@ -101,22 +126,24 @@ def odds(
     own, size, whole = [*features, *twins, len(gram) - 1], len(features), gram[-1, -1]
 
     # The other weights are integrated out first.
-    root = design.root(chosen, broad=True)
-    root[own[:-1]] = 0
-    root = root[:, root.any(0)]
-    information = root.T @ gram[:-1, :-1] @ root
-    explained = gram[own, :-1] @ priors.whitened(root, information)
-    gram = gram[np.ix_(own, own)] - explained @ explained.T
-    log_det = np.linalg.slogdet(information + np.eye(len(information)))[1] + np.zeros((1, 1, 1))
+    log_det = np.zeros((1, 1, 1))
+    if len(own) < len(gram):
+        root = design.root(chosen, broad=True)
+        root[own[:-1]] = 0
+        root = root[:, root.any(0)]
+        information = root.T @ gram[:-1, :-1] @ root
+        explained = gram[own, :-1] @ priors.whitened(root, information)
+        gram = gram.take(own, 0).take(own, 1) - explained @ explained.T
+        log_det += np.linalg.slogdet(information + np.eye(len(information)))[1]
 
     left, prior_odds = gram[None, None, None, size:, size:], np.zeros((1, 1, 1))
-    modal: list[_Modes] = []
     if family:
-        modal = [_Modes.of(shape, gram) for shape in priors.shapes(family.rise > 0)]
-        products = [(each.probes * each.variances[:, None, :]) @ each.probes.T for each in modal]
-        left = left - np.array(products)[:, :, None]
-        log_det = log_det + np.array([each.log_det for each in modal])[:, :, None]
-        prior_odds = priors.LOG_ODDS[:, None, None]
+        shapes = priors.shapes(family.rise > 0)
+        tried = [i for i, shape in enumerate(shapes) if shape.shape[1] <= max(count, _COARSE)]
+        modes = _Modes.of([shapes[i] for i in tried], gram)
+        probes = modes.probes[:, None]
+        left = left - ((probes * modes.variances[:, :, None]) @ probes.swapaxes(2, 3))[:, :, None]
+        log_det, prior_odds = log_det + modes.log_det[..., None], priors.LOG_ODDS[tried, None, None]
     if family and family.expected:  # a few visits say little, so it counts that a main wears
         favour = 1 / (1 + np.log10(AMPLITUDES / family.expected) ** 2)
         prior_odds = prior_odds + np.log(favour / favour.mean())[:, None]
@@ -124,18 +151,25 @@ def odds(
     if twins:  # what the curve leaves of their columns and of the observed decides their gains
         variances = GAIN_STDS[:, None, None] ** 2
         scaled = left[..., :-1, :-1] * variances + np.eye(len(twins))
-        gains = np.linalg.solve(scaled, left[..., :-1, -1:] * variances)
-        squares = squares - (left[..., -1:, :-1] @ gains)[..., 0, 0]
-        log_det, prior_odds = log_det + np.linalg.slogdet(scaled)[1], prior_odds + np.log(GAIN_ODDS)
+        if len(twins) == 1:  # LAPACK would be called for each of a thousand numbers
+            gains, log_det = gains * variances / scaled, log_det + np.log(np.abs(scaled[..., 0, 0]))
+        else:
+            gains = np.linalg.solve(scaled, gains * variances)
+            log_det = log_det + np.linalg.slogdet(scaled)[1]
+        squares = squares - (left[..., -1, :-1] * gains[..., 0]).sum(-1)
+        prior_odds = prior_odds + np.log(GAIN_ODDS)
     pseudo, rounding = max(_TRUSTED_BINS - count, 1e-6), 1e-12 * whole
     chi2 = (np.maximum(squares, 0) + rounding + pseudo) / (count + pseudo)
-    if family:  # a curve that must rise to fit is none that the constraints would allow
-        table = family.table[KNOTS][GRID[KNOTS] >= min(family.rise, 1)]
-        rises = [each.rise(table, some[..., 0]) for each, some in zip(modal, gains, strict=True)]
-        prior_odds = prior_odds + np.log(2) + log_ndtr(-np.array(rises) / np.sqrt(chi2))
-    return Odds(
-        prior_odds - 0.5 * (log_det + (count + pseudo) * np.log(chi2)), chi2, count + pseudo
-    )
+    logs = prior_odds - 0.5 * (log_det + (count + pseudo) * np.log(chi2))
+    if not family:
+        return Odds(logs, chi2, count + pseudo)
+    # A curve that must rise to fit is none that the constraints would allow.
+    rises = modes.rise(family.table[KNOTS][GRID[KNOTS] >= min(family.rise, 1)], gains[..., 0])
+    shape = len(shapes), *logs.shape[1:]
+    found = Odds(np.full(shape, -np.inf), np.ones(shape), count + pseudo)
+    found.logs[tried] = logs + np.log(2) + log_ndtr(-rises / np.sqrt(chi2))
+    found.reduced_chi2[tried] = chi2
+    return found
 
 
 class Selection(NamedTuple):
@@ -148,7 +182,12 @@ class Selection(NamedTuple):
 
 
 def select_priors(
-    design: Design, gram: Floats, count: int, chosen: Mapping[int, Prior]
+    design: Design,
+    gram: Floats,
+    count: int,
+    chosen: Mapping[int, Prior],
+    *,
+    hindsight: bool = False,
 ) -> Selection:
     """Compare all priors on the data."""
     families = design.curves.families
@@ -164,7 +203,7 @@ def select_priors(
     @cache
     def knots(some: tuple[Prior, ...]) -> Floats:
         weights = fit(some)[0].mean
-        return np.ravel([each.table[KNOTS] @ weights[each.columns] for each in families.values()])
+        return np.array([each.table[KNOTS] @ weights[each.columns] for each in families.values()])
 
     def error(about: tuple[Prior, ...]) -> Floats:
         columns = []
@@ -172,10 +211,12 @@ def select_priors(
             (mean, root), chi2 = fit(some)
             share = (draws.count(some) / len(draws)) ** 0.5
             columns += [share * chi2**0.5 * root, share * (mean - fit(about)[0].mean)[:, None]]
-        return np.hstack(columns)
+        return np.concatenate(columns, 1)
 
     # The likeliest prior can be an outlier among its near equals: take the most central one.
-    draws = list(zip(*(each.draws() for each in found.values()), strict=True)) or [()]
+    draws = list(zip(*(each.draws(_DRAWS[hindsight]) for each in found.values()), strict=True)) or [
+        ()
+    ]
     centre = np.mean([knots(some) for some in draws], axis=0)
     best = min(sorted(set(draws)), key=lambda some: np.square(knots(some) - centre).sum())
     worn = set()

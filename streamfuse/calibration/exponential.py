@@ -1,8 +1,6 @@
 """The paper's Exp and ExpLin curves: equation (4.5)."""
 
 import numpy as np
-from scipy.optimize import least_squares
-from scipy.sparse import csr_array, vstack
 
 from streamfuse.calibration.grid import GRID, KNOTS, PAIRED, interpolation
 from streamfuse.readings import Floats
@@ -20,7 +18,7 @@ class Exponential:
     duals = np.empty(0)
 
     def __init__(
-        self, design: csr_array, precision: Floats, like: Floats, std: float, *, linear: bool
+        self, design: Floats, precision: Floats, like: Floats, std: float, *, linear: bool
     ) -> None:
         """`like` is a log curve near the answer, and `std` its standard error at the last pair.
 
@@ -29,7 +27,7 @@ class Exponential:
         # A drop before the first pair would leave all ratios as they are. A loose tie to `like`,
         # as one more row, keeps the fit from making one up.
         self._root = np.sqrt(np.append(precision, 1 / (_TIE * std + 1e-9) ** 2))
-        self._design = vstack((design, interpolation(np.ones(1))), "csr") * self._root[:, None]
+        self._design = np.vstack((design, interpolation(np.ones(1)))) * self._root[:, None]
         self._tie = like[PAIRED]
         self._count = 3 if linear else 2
         # The rate is the only nonlinear parameter: start from the one nearest to `like`.
@@ -43,6 +41,8 @@ class Exponential:
 
     def fit(self, target: Floats) -> Floats:
         """The log curve on the grid."""
+        from scipy.optimize import least_squares  # takes longer to load than a short replay takes
+
         target = np.append(target, self._tie)
         self._parameters = least_squares(
             lambda parameters: self._design @ self._curve(parameters)[0] - self._root * target,

@@ -19,6 +19,8 @@ from streamfuse.calibration.processes import Processes
 from streamfuse.calibration.setup import Setup, White
 from streamfuse.readings import Floats, Rows
 
+DOUBTED = 0.5  # the trust below which a bin counts as an outlier
+
 
 class Model:
     """What all hypotheses share."""
@@ -96,7 +98,7 @@ class Fit:
         ]
         return max(found) - self.gaussian.errors.log_det / 2
 
-    @property
+    @cached_property
     def independent(self) -> tuple[Floats, Floats]:
         """Each bin's variance from the noise, and from the interpolation."""
         comparisons = self.model.comparisons
@@ -118,6 +120,7 @@ class Fit:
             + self.own_variance * (1 / self.trust - 1)
         )
 
+    @cached_property
     def left_out(self) -> tuple[Floats, Floats]:
         """Each bin's residual against the fit to all others, and its variance if it is trusted."""
         variance = 1 / self.gaussian.precisions
@@ -129,10 +132,17 @@ class Fit:
         gains, zeros = self.model.processes.at_bins(
             self.variances, self.gaussian.alpha_for(weights)
         )
+        weights = np.concatenate((weights, [1]))
         for side, columns in enumerate(self.design.sides):
-            gains[:, side] += columns[0] @ np.append(weights, 1)
-            zeros[:, side] += columns[1] @ np.append(weights, 1)
+            gains[:, side] += columns[0] @ weights
+            zeros[:, side] += columns[1] @ weights
         return gains, zeros
+
+    @cached_property
+    def outlier_rate(self) -> float:
+        """Among the bins of single windows, with a prior of one in two hundred."""
+        single = self.trust[self.model.comparisons.bins["windows"] <= 1]
+        return float((np.count_nonzero(single < DOUBTED) + 0.1) / (len(single) + 20))
 
     @cached_property
     def _errors(self) -> tuple[Errors, Floats]:

@@ -73,7 +73,7 @@ class Gaussian:
 
     def alpha_for(self, weights: Floats) -> Floats:
         """The residuals under these weights, times the errors' precision."""
-        return self.errors.back(self.whitened @ np.append(-weights, 1))
+        return self.errors.back(self.whitened @ np.concatenate((-weights, [1])))
 
     def given_first(self, count: int, root: Floats, change: Floats) -> Floats:
         """How the weights move with the whitened observed, while the first `count` are held."""

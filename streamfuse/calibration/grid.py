@@ -1,7 +1,6 @@
 """The exposures at which a curve is tabulated, as shares of the largest exposure yet paired."""
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from streamfuse.readings import Floats
 
@@ -26,12 +25,12 @@ GRID: Floats = np.concatenate(
         1 + np.geomspace(0.005, _FARTHEST, 47),  # from the last cell's width, growing by 30%
     )
 )
+_WIDTHS = np.diff(GRID)
 
 
-def interpolation(shares: Floats) -> csr_array:
+def interpolation(shares: Floats) -> Floats:
     """The matrix that takes a table on the grid to its values at `shares`."""
-    right = np.clip(GRID.searchsorted(shares), 1, len(GRID) - 1)
-    part = (shares - GRID[right - 1]) / (GRID[right] - GRID[right - 1])
-    weights, columns = np.column_stack((1 - part, part)), np.column_stack((right - 1, right))
-    rows = np.arange(0, 2 * len(shares) + 1, 2)
-    return csr_array((weights.ravel(), columns.ravel(), rows), (len(shares), len(GRID)))
+    left, rows = GRID[1:-1].searchsorted(shares), np.arange(len(shares))
+    part, matrix = (shares - GRID[left]) / _WIDTHS[left], np.zeros((len(shares), len(GRID)))
+    matrix[rows, left], matrix[rows, left + 1] = 1 - part, part
+    return matrix

@@ -1,7 +1,10 @@
 """All that a unit keeps for its calibration, and how that stays bounded."""
 
+import math
 from bisect import bisect_left
 from copy import deepcopy
+from functools import cache, partial
+from itertools import chain
 
 import msgspec
 import numpy as np
@@ -9,11 +12,12 @@ import numpy as np
 from streamfuse.calibration import bins as binning
 from streamfuse.calibration import periods
 from streamfuse.calibration.bins import by_link, in_order, no_bins
+from streamfuse.calibration.correction import Correction, SensorFit, correct
 from streamfuse.calibration.curve import Curve
 from streamfuse.calibration.jumps import Jumps
 from streamfuse.calibration.periods import Boundary
 from streamfuse.calibration.setup import Setup, White
-from streamfuse.calibration.trajectory import Correction, Covariates, Trajectory
+from streamfuse.calibration.trajectory import Covariates, Trajectory
 from streamfuse.readings import Floats, Ints, Rows
 
 _MOST_BOUNDARIES = 32  # each is a column of the model, and parts a link's bins
@@ -105,6 +109,8 @@ class Calibration(msgspec.Struct):
     def age(self, sensor: int, time: Ints, exposure: Floats) -> Floats:
         """A sensor's exposure since it was last new or clean."""
         first = self.sensors[sensor].origin if sensor in self.sensors else 0.0
+        if not first and not self.boundaries:
+            return exposure
         return periods.age(exposure, time, first, *periods.origins(self.boundaries, sensor))
 
     def note_restarts(self) -> None:
@@ -135,69 +141,71 @@ class Calibration(msgspec.Struct):
 
     def standard(self, setup: Setup) -> int:
         """The sensor that sets the scale and the zero: see the glossary."""
-        linked = set(self.bins["sensor"].ravel().tolist())
-        stated = [each for each in self.sensors if not np.isnan(setup.log_gains[each])]
-        candidates = [
-            *(each for each in self.sensors if setup.reference[each] and each in linked),
-            *(main for main in setup.mains[:1] if main in setup.groups[list(self.sensors)]),
-            *(each for each in stated if setup.roles[each] != "backup"),
-            *(int(setup.groups[each]) for each in self.sensors if not setup.reference[each]),
-            *self.sensors,
-        ]
-        return candidates[0]
+        groups = {each: setup.groups.item(each) for each in self.sensors}
+        stated = (each for each in groups if not math.isnan(setup.log_gains[each]))
+        candidates = chain(
+            (each for each in groups if each in setup.references and each in self.bins["sensor"]),
+            (main for main in setup.mains[:1] if main in groups.values()),
+            (each for each in stated if setup.roles[each] != "backup"),
+            (groups[each] for each in groups if each not in setup.references),
+            groups,
+        )
+        return next(candidates)
 
     def unmeasured(self, setup: Setup) -> list[int]:
         """The sensors whose gain may still be anything."""
         new = (sensor for sensor, history in self.sensors.items() if not history.trajectory)
         return [each for each in new if self._unfitted(setup, each).covariances.max() > UNCHECKED]
 
+    def fit_of(self, setup: Setup, sensor: int) -> SensorFit:
+        """Its variance lacks any wear for which there is no curve."""
+        history, group = self.sensors.get(sensor), setup.groups.item(sensor)
+        trajectory = history.trajectory if history else None
+        if trajectory is None:
+            leader = self.sensors.get(group)
+            trajectory = (leader and leader.trajectory) or self._unfitted(setup, sensor)
+            trajectory = msgspec.structs.replace(trajectory, rate=0.0)
+        age, offset = partial(self.age, sensor), setup.offsets.item(sensor)
+        return SensorFit(trajectory, self.curves.get(group), age, offset, self.covariates)
+
     def correct(
         self,
         setup: Setup,
-        sensor: int,
+        sensors: Ints,
         time: Ints,
         exposure: Floats,
         values: Floats,
         covariates: Floats,
     ) -> Correction:
-        """One sensor's readings. Its variance lacks any wear for which there is no curve."""
-        history, curve = self.sensors.get(sensor), self.curves.get(int(setup.groups[sensor]))
-        wear = curve.at(self.age(sensor, time, exposure)) if curve else 0.0
-        trajectory = history.trajectory if history else None
-        if trajectory is None:
-            leader = self.sensors.get(int(setup.groups[sensor]))
-            trajectory = (leader and leader.trajectory) or self._unfitted(setup, sensor)
-            trajectory = msgspec.structs.replace(trajectory, rate=0.0)
-        if len(covariates.T) < trajectory.covariates:  # dropped from the configuration
-            covariates = np.full((len(time), trajectory.covariates), np.nan)
-        centred = self.covariates.centred(covariates[:, : trajectory.covariates])
-        return trajectory.correct(time, exposure, values, wear, setup.offsets[sensor], centred)
+        """Any of its sensors' readings."""
+        return correct(partial(self.fit_of, setup), sensors, time, exposure, values, covariates)
 
     def add(self, bins: Rows, setup: Setup) -> None:
         """Take a block's bins."""
+        if not len(bins):
+            return
+        first, second = self.bins["sensor"].T
         for link, own in by_link(bins).items():
-            before = self.bins["time"][(self.bins["sensor"] == link).all(1)][-1:]
+            before = self.bins["time"][(first == link[0]) & (second == link[1])][-1:]
             times = np.concatenate((before, bins["time"][own])) // setup.window
-            bins["bursts"][own[1 - len(before) :]] = np.diff(times) > 1
-        times = side_times(bins)
-        for sensor in set(bins["sensor"].ravel().tolist()):
-            own = bins["sensor"] == sensor
-            found = self.correct(
-                setup, sensor, times[own], bins["exposure"][own], bins["value"][own],
-                bins["covariates"][own][:, : setup.covariates],
-            )  # fmt: skip
-            bins["gain"][own], bins["zero"][own] = found.gain, found.zero
+            bins["bursts"][own[1 - len(before) :]] = times[1:] - times[:-1] > 1
+        sensors, exposure, values = (bins[name].ravel() for name in ("sensor", "exposure", "value"))
+        covariates = bins["covariates"].reshape(2 * len(bins), -1)[:, : setup.covariates]
+        found = self.correct(setup, sensors, side_times(bins).ravel(), exposure, values, covariates)
+        bins["gain"], bins["zero"] = found.gain.reshape(-1, 2), found.zero.reshape(-1, 2)
         self.bins = in_order(self.bins, bins)
 
+    def is_full(self) -> bool:
+        """Whether it has too many service periods, or some link too many bins."""
+        if len(self.boundaries) > _MOST_BOUNDARIES:
+            return True
+        if len(self.bins) <= binning.allowance(1 << 16, binning.LIVE):
+            return False
+        links = by_link(self.bins).values()
+        return max(map(len, links)) > binning.allowance(len(links), binning.LIVE)
+
     def bound(self, setup: Setup, white: White, archive: Archive | None) -> None:
-        """Fold old service periods and merge bins, if there are too many."""
-        links = (
-            by_link(self.bins) if len(self.bins) > binning.allowance(1 << 16, binning.LIVE) else {}
-        )
-        most = binning.allowance(len(links) or 1, binning.LIVE)
-        crowded = len(self.boundaries) > _MOST_BOUNDARIES
-        if not crowded and all(len(own) <= most for own in links.values()):
-            return
+        """Fold old service periods and merge bins."""
         if archive:
             self.fill(archive, setup, white)
         while len(self.boundaries) > _MOST_BOUNDARIES:
@@ -279,7 +287,7 @@ class Calibration(msgspec.Struct):
         kept = (bins["sensor"][:, 0] != bins["sensor"][:, 1]) & (not setup.settings.recovers)
         self.bins = bins.compress(kept | (bins["start"] >= oldest.time))
         self.folded_until = oldest.time
-        if not setup.reference.any():
+        if not setup.references:
             self.folded_variance += (
                 oldest.variance + oldest.share * (1 - oldest.share) * oldest.size**2
             )
@@ -289,15 +297,18 @@ class Calibration(msgspec.Struct):
         """As stated. Unless it is given or sets the scale, the gain may be anything."""
         group = int(setup.groups[sensor])
         first = self.standard(setup) if self.sensors else (setup.mains or [0])[0]
-        given = setup.reference[sensor] or not np.isnan(setup.log_gains[group])
-        std = 0.0 if given else UNCHECKED * setup.reference.any() if group == first else _UNKNOWN
-        gain, variance = setup.stated_gains[sensor], std**2
-        return Trajectory(
-            0, 0.0, 0.0, np.zeros(1), np.full((1, 1), gain), np.full((1, 1, 1), variance), False
-        )
+        given = setup.reference[sensor] or not math.isnan(setup.log_gains[group])
+        std = 0.0 if given else UNCHECKED * bool(setup.references) if group == first else _UNKNOWN
+        return _constant(setup.stated_gains.item(sensor), std)
+
+
+@cache
+def _constant(gain: float, std: float) -> Trajectory:
+    means, covariances = np.full((1, 1), gain), np.full((1, 1, 1), std**2)
+    return Trajectory(0, 0.0, 0.0, np.zeros(1), means, covariances, False)
 
 
 def side_times(bins: Rows) -> Ints:
     """By side. A sensor compared with itself, across a boundary, has the later side first."""
     same = bins["sensor"][:, :1] == bins["sensor"][:, 1:]
-    return np.where(same, np.column_stack((bins["end"], bins["start"])), bins["time"][:, None])
+    return np.where(same, np.array((bins["end"], bins["start"])).T, bins["time"][:, None])

@@ -1,13 +1,16 @@
 """A sensor's sudden moves. The ratio says that one of two stepped; these say which, and when."""
 
 import math
+from itertools import pairwise
+from operator import attrgetter
+from statistics import median
 
 import msgspec
 import numpy as np
 from scipy.special import ndtr
 
 from streamfuse.calibration.periods import Place
-from streamfuse.readings import Floats, Ints, Rows
+from streamfuse.readings import Rows
 
 _NOTABLE = 2.2  # standard deviations; a smaller move is no evidence for a step worth finding
 _LARGEST = 1e60  # keeps the squares of moves from a level of 0 finite
@@ -60,28 +63,30 @@ class Jumps(msgspec.Struct):
             for i in np.flatnonzero(notable).tolist()
         ]
 
-    def add(self, times: Ints, moves: Floats, stds: Floats) -> None:
+    def add(self, times: list[int], moves: list[float], stds: list[float]) -> None:
         """Take successive windows. `moves` and `stds` lead from each to the next."""
         if len(times) < 3:
             return
-        moves, stds = np.clip([moves, stds], -_LARGEST, _LARGEST)
-        z = moves / stds
-        largest = np.max(np.abs([z[:-1], z[1:], (z[:-1] + z[1:]) / 2**0.5]), axis=0)
+        if max(*stds, *map(abs, moves)) > _LARGEST:
+            moves, stds = np.clip([moves, stds], -_LARGEST, _LARGEST).tolist()
+        z = [move / std for move, std in zip(moves, stds, strict=True)]
         # Across a gap, a move may hide a step however ordinary it looks.
-        largest[np.maximum(stds[:-1], stds[1:]) > _GAP * min(self.std, np.median(stds))] = np.inf
-        for i in np.flatnonzero(largest > _NOTABLE).tolist():
-            time, std = int(times[i + 1]), float(stds[i : i + 2].max())
-            jump = Jump(time, float(moves[i]), float(moves[i + 1]), std)
+        gap = _GAP * min(self.std, median(stds))
+        for i, (into, out) in enumerate(pairwise(z)):
+            std = max(stds[i], stds[i + 1])
+            if std <= gap and max(abs(into), abs(out), abs(into + out) / 2**0.5) <= _NOTABLE:
+                continue
+            jump = Jump(times[i + 1], moves[i], moves[i + 1], std)
             if std > _BLIND:  # one entry for a whole night, which would crowd out the others
                 dark = [each for each in self.latest if each.time == times[i] and each.std > _BLIND]
                 self.latest = [each for each in self.latest if each not in dark]
-                jump = Jump(time, 0.0, 0.0, std, 1 + sum(each.windows for each in dark))
+                jump = Jump(jump.time, 0.0, 0.0, std, 1 + sum(each.windows for each in dark))
             self.latest.append(jump)
-        self.since = int(times[0]) if self.since is None else self.since
-        self.latest.sort(key=lambda jump: jump.time)
+        self.since = times[0] if self.since is None else self.since
+        self.latest.sort(key=attrgetter("time"))
         if len(self.latest) > _MOST:
             self.since, self.latest = self.latest[-_MOST - 1].time, self.latest[-_MOST:]
-        self.std = 2**0.5 * float(np.sqrt(np.mean(np.square(stds))))
+        self.std = math.hypot(*stds) * (2 / len(stds)) ** 0.5
 
     def forget(self, now: int, window: int) -> None:
         """For a sensor that has not read in the last block."""

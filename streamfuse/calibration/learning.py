@@ -13,7 +13,6 @@ _MOVING_ODDS = 5.0  # the log odds by which wander and drift must beat their abs
 _STILL_ODDS = 1.0  # and below which they are dropped again
 _REVIEW_EVERY = 8  # refits
 _SUSPECT = 3.0  # standard errors of a statistic, from which they are worth a trial
-_NEARLY = 5.0  # the same for the log odds that a step falls short by
 _STEPS = 3, 64  # that one refit may add, live and in hindsight
 _UPDATES = 2, 12, 30  # of the variances, at most: in a refit, in a trial, and in hindsight
 _SETTLED = 0.1  # the gain in log likelihood from an update, below which no more are made
@@ -36,7 +35,7 @@ def learn(fit: Fit, *, hindsight: bool) -> Fit:
             fit, candidate = rival, None
             break
         fit = robust.reweighed(candidate.stepped)
-    if not fit.variances.moving and (_suspect(fit) or (candidate and candidate.margin > -_NEARLY)):
+    if not fit.variances.moving and (_suspect(fit) or candidate):
         fit = _trial(fit)
     fit = _settled(fit, _UPDATES[2 if hindsight else 0])
     return _without_spent_steps(robust.reweighed(fit) if hindsight else fit)
@@ -57,7 +56,7 @@ def _reviewed(fit: Fit) -> Fit:
 
 def _suspect(fit: Fit) -> bool:
     """Whether the residuals are too large for the noise, or follow one another."""
-    residual, variance = fit.left_out()
+    residual, variance = fit.left_out
     z = (residual * np.sqrt(fit.trust / variance)).clip(-2 * _SUSPECT, 2 * _SUSPECT)
     lagged = sum(float(z[own[1:]] @ z[own[:-1]]) for own in fit.model.comparisons.links.values())
     count, squares = len(z), float(z @ z)

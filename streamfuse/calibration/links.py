@@ -1,37 +1,48 @@
 """Turns a block's pairs and summaries into bins of one window each."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-import msgspec
 import numpy as np
 
-from streamfuse.arrays import join, means_of_given, starts
-from streamfuse.calibration.bins import new_bins, no_bins
+from streamfuse.arrays import Segments, join, means_of_given, starts
+from streamfuse.calibration.bins import new_bins
 from streamfuse.calibration.history import Calibration
-from streamfuse.calibration.pairs import Pairing, Pairs
-from streamfuse.calibration.setup import Setup, White
+from streamfuse.calibration.setup import Setup
+from streamfuse.columnar import columnar
 from streamfuse.readings import Floats, Ints, Rows
-from streamfuse.windows.summary import Series
 
 _RANKS = ("reference", "main", "backup", "independent")  # from the most trusted
+_BY_MEANS = 2  # the `side` of a bin that compares summaries
 _MEANS = 1.5  # times the pairs' weight that summaries need, as clouds may pass for noise
 _BLIND = 100.0  # the process variance over the noise's, until that is known: simultaneous pairs win
 
 
 class Errors(NamedTuple):
-    """What makes two sensors' values differ, beside their calibration."""
+    """What makes two sensors' values differ, beside their calibration. Each is by sensor."""
 
-    white: White
-    process_variance: Callable[[Floats], Floats]  # of the signal, at its level
-    factors: Floats  # by sensor: roughly what its readings are divided by
+    floors: Floats  # of the noise's variance, or NaN for a sensor that has shown none yet
+    slopes: Floats
+    process_floors: Floats  # the same for the signal's process variance
+    process_slopes: Floats
+    factors: Floats  # roughly what its readings are divided by
     zeros: Floats
+
+    def white(self, sensors: Ints, values: Floats) -> Floats:
+        """The variance of single raw readings."""
+        return self.floors[sensors] + self.slopes[sensors] * np.square(values)
+
+    def process_variance(self, sensors: Ints, levels: Floats) -> Floats:
+        """Of the signal that these sensors watch."""
+        return self.process_floors[sensors] + self.process_slopes[sensors] * np.square(levels)
 
     def with_guesses(self, rows: Rows, sensors: Sequence[int]) -> "Errors":
         """With factors for these sensors that bring them to the size of the others' summaries."""
+        if not sensors:
+            return self
         factors, index = self.factors.copy(), rows["sensor"]
         sizes = np.abs(rows["mean"] - self.zeros[index]) / factors[index]
-        known = sizes[~np.isin(index, sensors)] if sensors else sizes[:0]
+        known = sizes[~np.isin(index, sensors)]
         for sensor in sensors if known.any() else ():
             if (own := sizes[index == sensor]).any():
                 factors[sensor] *= own.mean() / known.mean()
@@ -44,60 +55,60 @@ class Errors(NamedTuple):
 
         `gap` is the variance that their times' mismatch would cause in a unit random walk.
         """
-        noise = self.white(sensors, values) / np.square(self.factors[sensors])
-        if (unknown := np.isnan(noise)).all():
-            noise, movement = np.ones_like(noise), _BLIND * gap
-        else:
-            noise = np.where(unknown, noise[:, ::-1], noise)
-            levels = ((values - self.zeros[sensors]) / self.factors[sensors]).mean(1)
-            movement = self.process_variance(levels) * gap
-        averaged = (noise / counts).sum(1)
-        return noise.sum(1) / (averaged + movement), averaged / (averaged + movement)
+        factors = self.factors[sensors]
+        noise = self.white(sensors, values) / np.square(factors)
+        levels = np.add(*((values - self.zeros[sensors]) / factors).T) / 2
+        movement = self.process_variance(sensors[:, 0], levels)
+        if (unknown := np.isnan(noise)).any():
+            blind, noise = unknown.all(1), np.where(unknown, noise[:, ::-1], noise)
+            noise[blind], movement[blind] = 1, _BLIND
+        averaged = np.add(*(noise / counts).T)
+        total = averaged + movement * gap
+        return np.add(*noise.T) / total, averaged / total
 
 
-class Pairer(msgspec.Struct):
-    """The pairs of one link in the current block, in both directions."""
+@columnar
+def from_pairs(calls: Sequence[tuple[Rows, Sequence[Sequence[float]], int]]) -> list[Rows]:
+    """A bin for each window and direction of some pairs, which must be in that order.
 
-    link: tuple[int, int]
-    pairings: tuple[Pairing, Pairing] = msgspec.field(
-        default_factory=lambda: (Pairing(), Pairing())
+    A call has the pairs, the terms of `Errors` for each sensor, and the window.
+    """
+    parts, terms, (window, *_) = zip(*calls, strict=True)
+    units, pairs = Segments.of(parts), join(*parts)
+    errors = Errors._make(np.array([each for unit in terms for each in unit]).T)
+    owners, columns = units.owners(), pairs["columns"]
+    sensors = pairs["sensor"] + len(terms[0]) * owners[:, None]
+    weight, coincidence = errors.weigh(
+        sensors, columns[..., 0], pairs["readings"], pairs["interpolation_error"]
     )
-    fresh: list[Rows] = msgspec.field(default_factory=lambda: [no_bins(), no_bins()])
+    edge = pairs["end"] // window * window
+    route = (sensors[:, 0] * len(terms[0]) + sensors[:, 1]) * 2 + pairs["side"]
+    first = (starts(edge) | starts(route) | starts(owners)).nonzero()[0]
+    bins = new_bins(pairs["sensor"][first], len(first))
+    bins["weight"] = total = np.add.reduceat(weight, first)
+    means = means_of_given(columns, weight[:, None, None], first)
+    bins["value"], bins["exposure"] = means[..., 0], means[..., 1]
+    bins["covariates"][..., : means.shape[2] - 2] = means[..., 2:]
+    bins["coincidence"] = np.add.reduceat(weight * coincidence, first) / total
+    bins["start"], bins["end"] = pairs["start"][first], np.maximum.reduceat(pairs["end"], first)
+    since = np.add.reduceat(weight * (pairs["time"] - edge), first) / total
+    time = np.maximum(edge[first] + since.astype(np.int64), bins["start"])
+    bins["time"], bins["side"] = np.minimum(time, bins["end"]), pairs["side"][first]
+    return units.among(owners[first]).split(bins)
 
-    def pair(self, both: Sequence[Series], window: int) -> list[Pairs | None]:
-        """From the first's runs between the second's readings, and the other way round."""
-        (one, other), (first, second) = self.pairings, both
-        return [one.pairs(first, second, window), other.pairs(second, first, window)]
 
-    def add(self, side: int, pairs: Pairs, errors: Errors, window: int) -> None:
-        """Take the pairs of whole windows in one direction, as one bin for each window."""
-        order = slice(None, None, -1 if side else 1)
-        columns = np.stack([pairs.own, pairs.other][order], 1)
-        counts = np.column_stack([pairs.readings, np.ones(len(columns))][order])
-        sensors = np.broadcast_to(self.link, counts.shape)
-        weight, coincidence = errors.weigh(
-            sensors, columns[..., 0], counts, pairs.interpolation_error
-        )
-        first = np.flatnonzero(starts(pairs.end // window))
-        bins = new_bins(self.link, len(first))
-        bins["weight"] = total = np.add.reduceat(weight, first)
-        means = means_of_given(columns, weight[:, None, None], first)
-        bins["value"], bins["exposure"] = means[..., 0], means[..., 1]
-        bins["covariates"][..., : means.shape[2] - 2] = means[..., 2:]
-        bins["coincidence"] = np.add.reduceat(weight * coincidence, first) / total
-        bins["start"], bins["end"] = pairs.start[first], np.maximum.reduceat(pairs.end, first)
-        edge = pairs.end // window * window
-        since = np.add.reduceat(weight * (pairs.time - edge), first) / total
-        bins["time"] = np.clip(edge[first] + since.astype(np.int64), bins["start"], bins["end"])
-        self.fresh[side] = join(self.fresh[side], bins)
-
-    def take(self, by_means: Rows, sides: Sequence[int]) -> Rows:
-        """End the block: the bins of one of `sides`, or those from summaries that tell far more."""
-        tables = [self.fresh[side] for side in sides]
-        weights = [table["weight"].sum() for table in tables]
-        better = [*tables, by_means][np.argmax([*weights, by_means["weight"].sum() / _MEANS])]
-        self.fresh = [no_bins(), no_bins()]
-        return better
+def chosen(bins: Rows, block: Rows, setup: Setup) -> Rows:
+    """Of each link's bins in a block, one direction's, or the summaries' if they tell far more."""
+    count, sides = len(setup.roles), bins["side"]
+    codes = bins["sensor"][:, 0].astype(np.int64) * count + bins["sensor"][:, 1]
+    weights = np.bincount(3 * codes + sides, bins["weight"], 3 * count**2).reshape(-1, 3)
+    best = np.full(count**2, _BY_MEANS)
+    for link in setup.links:
+        own = weights[code := link[0] * count + link[1]].tolist()
+        own[_BY_MEANS] /= _MEANS
+        if any(own):
+            best[code] = max([*_directions(link, block, setup), _BY_MEANS], key=own.__getitem__)
+    return bins.compress(best[codes] == sides)
 
 
 def reports_means(rows: Rows, sensor: int) -> bool:
@@ -112,7 +123,7 @@ def reports_means(rows: Rows, sensor: int) -> bool:
     )
 
 
-def directions(link: tuple[int, int], block: Rows, setup: Setup) -> list[int]:
+def _directions(link: tuple[int, int], block: Rows, setup: Setup) -> list[int]:
     """The sides whose runs may be paired in this block.
 
     A reference's sparse readings are taken as they are, not interpolated. Its means over whole
@@ -132,7 +143,7 @@ def couples(rows: Rows, old: int, setup: Setup, calibration: Calibration) -> lis
     Links that are paired reading by reading are left out, except those with a reference.
     """
     found = list(_across_boundaries(rows, old, setup, calibration))
-    if len(set(setup.groups[list(calibration.sensors)].tolist())) < 2:
+    if len({setup.groups.item(each) for each in calibration.sensors}) < 2:
         return found
     sensors, groups = rows["sensor"].tolist(), setup.groups.tolist()
     ranks = [(_RANKS.index(setup.roles[sensor]), sensor) for sensor in sensors]
@@ -172,17 +183,21 @@ def _across_boundaries(
                 yield int(own[place]), int(own[place - 1])
 
 
-def moves(rows: Rows, errors: Errors, window: int) -> tuple[Ints, Floats, Floats]:
-    """One sensor's times, its relative moves between them, and their standard deviations."""
-    factor, zero = errors.factors[rows["sensor"][0]], errors.zeros[rows["sensor"][0]]
-    levels = (rows["mean"] - zero) / factor
-    noise = errors.white(rows["sensor"], rows["mean"]) / factor**2 / rows["count"]
+def moves(rows: Rows, errors: Errors, window: int) -> tuple[Floats, Floats]:
+    """The relative move from each summary to the next, and its standard deviation.
+
+    They mean something where both are of one sensor.
+    """
+    sensors, time, counts = rows["sensor"], rows["time"], rows["count"]
+    factors = errors.factors[sensors]
+    levels = (rows["mean"] - errors.zeros[sensors]) / factors
+    noise = errors.white(sensors, rows["mean"]) / factors**2 / counts
     middle = (levels[1:] + levels[:-1]) / 2
     # The means of two windows are nearer than two instants a window apart: by a third, if full.
-    apart = np.diff(rows["time"]) / window - (rows["count"][1:] > 1) / 3
-    variance = noise[1:] + noise[:-1] + errors.process_variance(middle) * np.maximum(apart, 0)
+    apart = np.maximum((time[1:] - time[:-1]) / window - (counts[1:] > 1) / 3, 0)
+    variance = noise[1:] + noise[:-1] + errors.process_variance(sensors[1:], middle) * apart
     middle = np.where(np.abs(middle) > 1e-100, middle, 1e-100)
-    return rows["time"], np.diff(levels) / middle, np.sqrt(variance) / np.abs(middle)
+    return (levels[1:] - levels[:-1]) / middle, np.sqrt(variance) / np.abs(middle)
 
 
 def from_summaries(
@@ -193,7 +208,7 @@ def from_summaries(
     bins = new_bins((0, 0), len(both))
     for name in ("sensor", "exposure", "covariates"):
         bins[name] = both[name]
-    bins["value"] = both["mean"]
+    bins["value"], bins["side"] = both["mean"], _BY_MEANS
     bins["start"], bins["end"] = both["time"].min(1), both["time"].max(1)
     bins["time"] = bins["start"] + (bins["end"] - bins["start"]) // 2
     apart = (bins["end"] - bins["start"]) / window

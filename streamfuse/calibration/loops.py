@@ -9,7 +9,6 @@ from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from streamfuse.calibration.grid import KNOTS
 from streamfuse.readings import Floats
@@ -20,9 +19,7 @@ _TRIAL = 8  # passes in which the change must halve
 Fit = Callable[[Floats], Floats]  # FitCurveTo: log ratios at a's exposures -> the log curve
 
 
-def correct_one(
-    fit: Fit, a: csr_array, b: csr_array, ratio: Floats, curve: Floats
-) -> Iterator[Floats]:
+def correct_one(fit: Fit, a: Floats, b: Floats, ratio: Floats, curve: Floats) -> Iterator[Floats]:
     """Fit the ratio of the raw a to the corrected b, again and again: equation (6.2).
 
     The paper begins with a flat `curve`. An earlier refit's gets to the same limit sooner.
@@ -32,7 +29,7 @@ def correct_one(
         yield curve
 
 
-def correct_both(fit: Fit, a: csr_array, b: csr_array, ratio: Floats) -> Iterator[Floats]:
+def correct_both(fit: Fit, a: Floats, b: Floats, ratio: Floats) -> Iterator[Floats]:
     """Fit the ratio of the corrected sensors, and correct both by that: equation (6.4).
 
     Yields the sum of the corrections so far. The curve is one more fit, equation (6.5).

@@ -1,10 +1,11 @@
 """The monotone curves: one quadratic program, set up once and re-solved by OSQP."""
 
 import signal
+from functools import cache
 
 import numpy as np
 import osqp
-from scipy.sparse import csc_matrix, csr_array, identity
+from scipy.sparse import csc_matrix, identity
 
 from streamfuse.calibration.grid import GRID, KNOTS
 from streamfuse.calibration.priors import whitened
@@ -44,7 +45,7 @@ class Monotone:
     def __init__(
         self,
         features: Floats,
-        design: csr_array,
+        design: Floats,
         precision: Floats,
         rise: float,
         convex_like: Floats | None = None,
@@ -58,9 +59,9 @@ class Monotone:
         self.duals = np.zeros(len(self._rows))
         self._solver = osqp.OSQP(algebra="builtin")
         self._solver.setup(
-            identity(len(self.backup_term), format="csc"),
+            _identity(len(self.backup_term)),
             self.backup_term,
-            csc_matrix(self._rows),
+            _sparse(self._rows),
             np.full(len(self._rows), -np.inf),
             self._bounds,
             **_SETTINGS,
@@ -73,7 +74,8 @@ class Monotone:
 
     def fit(self, target: Floats) -> Floats:
         """The log curve on the grid. Only the linear term changes between calls."""
-        self._solver.update(q=-(self.projection @ target + self.backup_term))
+        linear = self.projection @ target + self.backup_term
+        self._solver.update(q=-linear)
         result = self._solver.solve(raise_error=False)
         if result.info.status_val == osqp.SolverStatus.OSQP_SIGINT:
             signal.raise_signal(signal.SIGINT)
@@ -81,12 +83,25 @@ class Monotone:
         self.iterations += result.info.iter
         weights = np.asarray(result.x, float)
         # The status alone is not to be trusted either way, so the answer itself is checked.
-        gradient = weights - self.projection @ target - self.backup_term + self._rows.T @ result.y
-        worst = np.max(np.concatenate((self._rows @ weights - self._bounds, np.abs(gradient))))
+        gradient = weights - linear + self._rows.T @ result.y
+        worst = np.concatenate((self._rows @ weights - self._bounds, np.abs(gradient))).max()
         if not worst < _VIOLATION + 1e-6 * np.abs(weights).max():
             raise FitError(f"OSQP ended as {result.info.status!r} with an error of {worst:.2g}")
         self.duals = np.array(result.y)
         return np.asarray(self.features @ weights)
+
+
+@cache
+def _identity(size: int) -> csc_matrix:
+    return identity(size, format="csc")
+
+
+def _sparse(matrix: Floats) -> csc_matrix:
+    """With every entry stored, which spares the search for zeros."""
+    rows, columns = matrix.shape
+    indices = np.arange(matrix.size, dtype=np.int32) % rows
+    edges = np.arange(0, matrix.size + 1, rows, dtype=np.int32)
+    return csc_matrix((matrix.ravel("F"), indices, edges), (rows, columns))
 
 
 def _constraints(features: Floats, rise: float, like: Floats | None) -> tuple[Floats, Floats]:

@@ -69,8 +69,6 @@ def origins(boundaries: Sequence[Boundary], sensor: int) -> tuple[Ints, Floats]:
 
 def age(exposure: Floats, time: Ints, first: float, times: Ints, later: Floats) -> Floats:
     """The exposure since the last origin: equation (1.3). A counter that restarted is its own."""
-    if not first and not len(times):
-        return exposure
     origin = np.append(first, later)[times.searchsorted(time, "right")]
     return np.where(exposure < origin / 2, exposure, np.maximum(exposure - origin, 0))
 

@@ -1,6 +1,7 @@
 """Tabulates each sensor's posterior over time: equations (8.1) and (8.2)."""
 
 from collections.abc import Mapping
+from itertools import takewhile
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from streamfuse.calibration import robust
 from streamfuse.calibration.comparisons import Points
 from streamfuse.calibration.curve import Curve
 from streamfuse.calibration.evidence import Selection
-from streamfuse.calibration.fit import Fit
+from streamfuse.calibration.fit import DOUBTED, Fit
 from streamfuse.calibration.grid import GRID, PAIRED
 from streamfuse.calibration.history import SensorHistory
 from streamfuse.calibration.trajectory import Trajectory
@@ -61,8 +62,8 @@ class Predictor:
         ahead = (_AHEAD * setup.window).clip(max=2**60).astype(np.int64)
         rate = _rate(history, now, setup.window) if setup.wears[sensor] else 0.0
         exposure = history.exposure_at(past)
-        times = np.append(past, now + ahead)
-        exposures = np.append(exposure, exposure[-1] + rate * ahead)
+        times = np.concatenate((past, now + ahead))
+        exposures = np.concatenate((exposure, exposure[-1] + rate * ahead))
         for each in fit.boundaries:  # the log is too coarse to show where an age begins anew
             if each.sensor == sensor and each.origin:
                 exposures = np.where(
@@ -102,7 +103,7 @@ class Predictor:
             cross, prior = model.processes.at(fit.variances, points, on_zero=bool(on_zero))
             mean, rest = columns[:, size:] @ np.append(self.weights[size:], 1), columns[:, :-1]
             unconstrained = columns @ np.append(free, 1)
-            if cross.any():
+            if moves := np.count_nonzero(cross):
                 cross = gaussian.errors.whiten(cross)
                 mean = mean + self._residual @ cross
                 rest = rest - cross.T @ gaussian.whitened[:, :-1]
@@ -113,17 +114,14 @@ class Predictor:
             # Where the constraints or a rigid model overrule the data, that is error too.
             overruled = mean + wear - unconstrained
             # If all the sensors may drift, what is put down to this one may all be the others'.
-            adrift = model.setup.drifts[np.unique(model.comparisons.sensors)].all() and cross.any()
+            adrift = moves and model.setup.drifts[model.comparisons.compared].all()
             guessed = self._residual @ cross if adrift and not model.setup.wears.any() else 0 * mean
             roots.append(np.column_stack((rest @ root, overruled, guessed)))
             crosses.append(cross)
             priors.append(prior)
-        left = (
-            -np.einsum("ank,bnk->abk", crosses, crosses)
-            if np.any(priors)
-            else np.zeros((len(priors), len(priors), len(points.time)))
-        )
-        left += np.eye(len(priors))[:, :, None] * priors
+        left = np.eye(len(priors))[:, :, None] * priors
+        if np.count_nonzero(left):
+            left -= np.einsum("ank,bnk->abk", crosses, crosses)
         return means, roots, self._selection.reduced_chi2 * left
 
     def _reverted(self, points: Points, on_zero: int) -> Floats:
@@ -168,11 +166,11 @@ class Predictor:
             share = each.passed(points.time)
             variance += share * (1 - share) * (each.size * each.shares().get(sensor, 0)) ** 2
         # The latest bins may be outliers, or else the beginning of a step.
-        comparisons, rate = model.comparisons, robust.outlier_rate(fit)
+        comparisons, rate = model.comparisons, fit.outlier_rate
         for own in (own for link, own in comparisons.links.items() if sensor in link):
-            if run := int(np.argmin(np.append(fit.trust[own][::-1] < robust.DOUBTED, False))):
+            if run := len(list(takewhile(DOUBTED.__gt__, fit.trust[own][::-1].tolist()))):
                 rows = own[-run:]
-                off = np.median(fit.left_out()[0][rows]) / (
+                off = np.median(fit.left_out[0][rows]) / (
                     np.abs(comparisons.on_gain[own, 0]).mean() or 1
                 )
                 if abs(off) < robust.GROSS / 2:
@@ -186,17 +184,16 @@ class Predictor:
         comparisons = self._fit.model.comparisons
         times = comparisons.bins["time"][(comparisons.sensors == sensor).any(1)]
         times = times[times > since]
-        times = times[np.linspace(0, len(times) - 1, min(len(times), most)).astype(int)]
+        if len(times) > most:
+            times = times[np.arange(most) * (len(times) - 1) // (most - 1)]
         edges = [
             time
             for each in self._fit.boundaries
             if sensor in each.shares() and each.time > since
             for time in (*each.edges(), (each.start + each.time) // 2, each.moment)
         ]
-        even = np.linspace(0, now - since, most // 4).astype(np.int64) + since
-        return np.unique(
-            np.minimum(np.concatenate((times, np.array([*edges, now], np.int64), even)), now)
-        )
+        even = [since + (now - since) * index // (most // 4 - 1) for index in range(most // 4)]
+        return np.array(sorted({min(time, now) for time in (*times.tolist(), *edges, *even)}))
 
 
 def _rate(history: SensorHistory, now: int, window: int) -> float:

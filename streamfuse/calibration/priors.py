@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
-from scipy.linalg.lapack import dtrtri
+from scipy.linalg.lapack import dpotrf, dtrtri
 from scipy.special import ndtr
 
 from streamfuse.calibration.grid import GRID, KNOTS, warp
@@ -37,6 +37,7 @@ _SPACING = 1 / 42  # of the sigmoids in warped exposure: one to about 1.5 knots
 _SOFTNESS = 0.9 * _SPACING  # their width, at which equal ones add up to a straight line
 _CENTRES = np.arange(_SPACING / 2, 1.2, _SPACING)  # past 1, so that a collapse goes on
 _SIGMOIDS = ndtr((warp(GRID)[:, None] - _CENTRES) / _SOFTNESS) - ndtr(-_CENTRES / _SOFTNESS)
+_FALLING = np.hstack((_DECAYS, _SIGMOIDS))
 _WIDTHS = np.gradient(np.interp(_CENTRES, warp(GRID), GRID))  # in exposure
 _LEAST_MODE = 1e-3  # of the largest eigenvalue: smaller modes cost time and change nothing
 _RAMP_HEIGHT = 3  # times that of the smooth fit: loose enough never to bind where there are data
@@ -78,8 +79,8 @@ LOG_ODDS = np.log([shape.odds for shape in _SHAPES])
 def features(rise: float) -> Floats:
     """Every feature on the grid. Sensitivity may grow up to the exposure share `rise`."""
     if not rise:
-        return np.hstack((_DECAYS, _SIGMOIDS))
-    return np.hstack((_DECAYS, _SIGMOIDS, -np.expm1(-GRID[:, None] / (rise * _RISE_LIVES))))
+        return _FALLING
+    return np.hstack((_FALLING, -np.expm1(-GRID[:, None] / (rise * _RISE_LIVES))))
 
 
 @cache
@@ -125,8 +126,13 @@ def ramps(like: Floats) -> Floats:
 def whitened(features: Floats, information: Floats) -> Floats:
     """Features whose weights are standard normal given the data, from those whose weights were
     before it. `information` is the data's precision matrix on the latter."""
-    ridge = 1 + 1e-14 * information.max(initial=0)  # above rounding, however exact the data
     if not len(information):
         return features
-    factor = np.linalg.cholesky(information + ridge * np.eye(len(information)))
-    return np.asarray(features @ dtrtri(factor, lower=True)[0].T)
+    total = information.copy()
+    total.flat[:: len(total) + 1] += (
+        1 + 1e-14 * total.max()
+    )  # above rounding, however exact the data
+    factor, failed = dpotrf(total, lower=True, overwrite_a=True)
+    if failed:
+        raise np.linalg.LinAlgError("the weights' precision is not positive definite")
+    return np.asarray(features @ dtrtri(factor, lower=True, overwrite_c=True)[0].T)

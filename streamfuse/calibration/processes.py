@@ -1,7 +1,7 @@
 """The terms of the model that move at random, and how their sizes are learnt: section 5."""
 
 from collections.abc import Iterator, Sequence
-from functools import partial
+from functools import cached_property, partial
 from itertools import product
 
 import numpy as np
@@ -40,19 +40,29 @@ class Processes:
         self._began = min(history.times[0] for history in calibration.sensors.values())
         self._kernel = partial(covariances.lasting, began=self._began, setup=setup)
         self._bases: dict[tuple[Kind, int], Floats] = {}
-        bins, sensors = comparisons.bins, comparisons.sensors
-        mean, self._factors = comparisons.mean, comparisons.factors
-        self._power = mean(np.square(bins["value"] - bins["zero"])) + 1e-200
-        # How good each sensor is: by its errors against a reference, or else by its noise.
-        self._errors = mean(white(sensors, bins["value"])) / self._factors**2
-        squares = np.square(
-            ((bins["value"] - bins["zero"]) * np.exp(-bins["gain"].astype(float))) @ SIGNS
+        self._white, self._factors = white, comparisons.factors
+        self.terms = list(
+            self._terms([each for each in calibration.sensors if each in comparisons.compared])
         )
-        for sensor in np.unique(sensors[comparisons.checked, 0]).tolist():
-            own = comparisons.checked & (sensors[:, 0] == sensor)
-            self._errors[sensor] += np.average(squares[own], weights=bins["trust"][own])
-        self.terms = list(self._terms([each for each in calibration.sensors if each in sensors]))
-        self._vectors = {term.name: self._vector(term) for term in self.terms}
+        self._vectors: dict[tuple[bool, int], Floats] = {}
+
+    @cached_property
+    def _power(self) -> Floats:
+        """By sensor, its mean squared level."""
+        bins = self._comparisons.bins
+        return self._comparisons.mean(np.square(bins["value"] - bins["zero"])) + 1e-200
+
+    @cached_property
+    def _errors(self) -> Floats:
+        """How good each sensor is: by its errors against a reference, or else by its noise."""
+        comparisons, bins = self._comparisons, self._comparisons.bins
+        errors = comparisons.mean(self._white(bins["sensor"], bins["value"])) / self._factors**2
+        corrected = (bins["value"] - bins["zero"]) * np.exp(-bins["gain"].astype(float))
+        squares, first = np.square(corrected @ SIGNS), comparisons.sensors[:, 0]
+        for sensor in set(first[comparisons.checked].tolist()):
+            own = comparisons.checked & (first == sensor)
+            errors[sensor] += np.average(squares[own], weights=bins["trust"][own])
+        return np.asarray(errors)
 
     def active(self, variances: Variances) -> list[Term]:
         """Trends are there by the settings, and the rest once the bins have shown them."""
@@ -62,7 +72,7 @@ class Processes:
         """Their covariance between the bins, and the wander's variance in each: equation (5.3)."""
         total, own = None, np.zeros(len(self._comparisons))
         for terms in self._groups(variances):
-            vectors = np.array([self._vectors[term.name] for term in terms])
+            vectors = np.array([self._vector(term) for term in terms])
             if not (sizes := np.array([variances.terms.get(t.name, 0.0) for t in terms])).any():
                 continue
             part = (vectors.T * sizes) @ vectors * self._base(terms[0])
@@ -77,7 +87,7 @@ class Processes:
         means = np.zeros((2, *self._comparisons.sensors.shape))
         for term in self.active(variances):
             if term.kind in kinds:
-                path = self._base(term) @ (self._vectors[term.name] * alpha)
+                path = self._base(term) @ (self._vector(term) * alpha)
                 size = variances.terms.get(term.name, 0.0)
                 means[int(term.on_zero)] += size * path[:, None] * self._loadings(term)
         return means[0], means[1]
@@ -96,7 +106,7 @@ class Processes:
                 cross += (
                     size
                     * loading
-                    * self._vectors[term.name][:, None]
+                    * self._vector(term)[:, None]
                     * self._kernel(term.kind, rows, points)
                 )
                 later = self._slowed(term, points) if term.kind == "walk" else points
@@ -112,7 +122,7 @@ class Processes:
         lines: dict[tuple[bool, int], float] = {}
         for terms in groups:
             kind, base = terms[0].kind, self._base(terms[0])
-            vectors = np.array([self._vectors[term.name] for term in terms])
+            vectors = np.array([self._vector(term) for term in terms])
             pulled = vectors * gaussian.alpha
             squares = np.maximum(((pulled @ base) * pulled).sum(1), 0)
             traces = np.maximum(((vectors @ (inverse * base)) * vectors).sum(1), 1e-100)
@@ -168,7 +178,7 @@ class Processes:
 
     def _slowed(self, term: Term, points: Points) -> Points:
         """A walk's rate was seen over some span. Beyond, drift is taken to grow more slowly."""
-        seen = self._comparisons.checked if term.owner == SHARED else self._vectors[term.name] != 0
+        seen = self._comparisons.checked if term.owner == SHARED else self._vector(term) != 0
         times = self._comparisons.bins["time"][seen]
         if not len(times) or not (span := float(np.ptp(times))):
             return points
@@ -220,9 +230,10 @@ class Processes:
 
     def _vector(self, term: Term) -> Floats:
         """How far each comparison moves with the term."""
-        comparisons = self._comparisons
-        slopes = comparisons.on_zero if term.on_zero else comparisons.on_gain
-        return np.asarray((slopes * self._loadings(term)).sum(1))
+        if (key := (term.on_zero, term.owner)) not in self._vectors:
+            slopes = self._comparisons.on_zero if term.on_zero else self._comparisons.on_gain
+            self._vectors[key] = np.add(*(slopes * self._loadings(term)).T)
+        return self._vectors[key]
 
     def _groups(self, variances: Variances) -> Iterator[list[Term]]:
         """The terms that share a kernel."""

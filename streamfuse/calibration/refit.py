@@ -61,7 +61,7 @@ def _refit(before: Calibration, request: Request) -> Refitted:
     fit = _linearised(before.bins.compress(used), before, request)
     if len(fit.trust):
         fit = learn(fit, hindsight=request.hindsight)
-    selection, held, common = _select(fit, before.anchor)
+    selection, held, common = _select(fit, before.anchor, hindsight=request.hindsight)
     curves = {
         main: _curve(fit, selection, main, family, before.curves.get(main), common)
         for main, family in fit.model.curves.families.items()
@@ -113,20 +113,21 @@ def _linearised(bins: Rows, calibration: Calibration, request: Request) -> Fit:
     return fit
 
 
-def _select(fit: Fit, last: Anchor | None) -> tuple[Selection, Anchor | None, float]:
+def _select(
+    fit: Fit, last: Anchor | None, *, hindsight: bool
+) -> tuple[Selection, Anchor | None, float]:
     """The priors, the anchor, and the variance that holding to it hides."""
     design, comparisons, setup = fit.design, fit.model.comparisons, fit.model.setup
 
     def select(row: Floats | None) -> Selection:
         gram = fit.gaussian.gram if row is None else fit.gaussian.gram + np.outer(row, row)
-        return select_priors(design, gram, len(comparisons) + (row is not None), fit.priors)
+        count = len(comparisons) + (row is not None)
+        return select_priors(design, gram, count, fit.priors, hindsight=hindsight)
 
     for (main, backup), own in comparisons.links.items():
         family, exposure = design.curves.families.get(main), float(comparisons.ages[own, 1].max())
         twins = setup.roles[backup] == "backup" and main == setup.mains[0] == setup.groups[backup]
-        plain = not (
-            setup.reference.any() or fit.boundaries or fit.model.calibration.folded_variance
-        )
+        plain = not (setup.references or fit.boundaries or fit.model.calibration.folded_variance)
         if family and twins and plain and family.span >= anchor.FAR * exposure:
 
             def level_at(age: float, sensor: int = backup) -> Floats:

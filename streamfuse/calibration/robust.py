@@ -7,14 +7,12 @@ a step looks.
 import math
 
 import numpy as np
-from scipy.ndimage import median_filter
 
-from streamfuse.arrays import MAD
+from streamfuse.arrays import MAD, median
 from streamfuse.calibration.fit import Fit
 from streamfuse.readings import Floats
 
 GROSS = math.log(4)  # a factor by which a working sensor does not change unlogged
-DOUBTED = 0.5  # the trust below which a bin counts as an outlier
 STEP_RATE = 0.002  # the prior probability of a step between two bins
 _LIMIT = 3  # standard errors, past which a bin loses trust
 _LEAST = 1e-6  # trust, at which a bin moves nothing and yet can be judged again
@@ -29,33 +27,25 @@ _PASSES = 3
 _CHANGED = 2  # the factor in some bin's trust that calls for another pass
 
 
-def outlier_rate(fit: Fit) -> float:
-    """Among the bins of single windows, with a prior of one in two hundred."""
-    single = fit.model.comparisons.bins["windows"] <= 1
-    return float((np.count_nonzero(fit.trust[single] < DOUBTED) + 0.1) / (single.sum() + 20))
-
-
 def run_length(fit: Fit) -> int:
     """How many bins in a row must be off before a step is likelier than so many outliers."""
-    return min(max(math.ceil(math.log(STEP_RATE) / math.log(outlier_rate(fit))), 2), _LONGEST_RUN)
+    return min(max(math.ceil(math.log(STEP_RATE) / math.log(fit.outlier_rate)), 2), _LONGEST_RUN)
 
 
 def scatter(z: Floats) -> float:
     """A robust standard deviation of residuals that should have one of 1."""
-    found = MAD * float(np.median(np.abs(z))) if len(z) else 1.0
+    found = MAD * median(np.abs(z)) if len(z) else 1.0
     return max(found, _TIGHTEST if len(z) >= _ENOUGH else 1.0)
 
 
 def trust(fit: Fit) -> Floats:
     """Each bin's, given the others'."""
-    comparisons, (residual, variance) = fit.model.comparisons, fit.left_out()
+    comparisons, (residual, variance) = fit.model.comparisons, fit.left_out
     off, half = np.abs(residual), run_length(fit)
     gross = (off > GROSS) & (not fit.model.setup.settings.offset)
     for (first, second), own in comparisons.links.items():
         if first != second:
-            # scipy's own mirroring reads past the end of a series that is shorter than the filter.
-            padded = np.pad(residual[own], half, "reflect")
-            local = np.abs(residual[own] - median_filter(padded, 2 * half + 1)[half:-half])
+            local = np.abs(residual[own] - _running_median(residual[own], half))
             off[own] = np.where(gross[own], off[own], np.minimum(off[own], local))
     stds = np.sqrt(variance)
     limit = _LIMIT * scatter(residual / stds)
@@ -66,16 +56,27 @@ def trust(fit: Fit) -> Floats:
     return np.maximum(found, _LEAST)
 
 
+def _running_median(values: Floats, half: int) -> Floats:
+    """Over `half` values on each side, mirrored at the ends."""
+    last = len(values) - 1
+    places = (np.arange(last + 1)[:, None] + np.arange(-half, half + 1)) % (2 * last or 1)
+    near: Floats = values[last - np.abs(last - places)]
+    near.sort()
+    return near[:, half]
+
+
 def tails(fit: Fit) -> float:
     """How many times wider than a Gaussian's a 95% interval must be, if the tails are heavy.
 
     They are if single windows fit Student's t better than a Gaussian with rare outliers. If
     there is a reference, only the comparisons with it count.
     """
-    residual, variance = fit.left_out()
+    if len(fit.trust) < _ENOUGH:
+        return 1.0
+    residual, variance = fit.left_out
     bins, checked = fit.model.comparisons.bins, fit.model.comparisons.checked
     z = (residual / np.sqrt(variance))[(bins["windows"] < 2) & (checked | ~checked.any())]
-    if len(z) < _ENOUGH or not (scale := MAD * np.median(np.abs(z))):
+    if len(z) < _ENOUGH or not (scale := MAD * median(np.abs(z))):
         return 1.0
 
     def student(width: float) -> Floats:

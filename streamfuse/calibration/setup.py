@@ -46,6 +46,11 @@ class Setup:
         return self.has_role("reference")
 
     @cached_property
+    def references(self) -> list[int]:
+        """Their numbers."""
+        return [sensor for sensor, role in enumerate(self.roles) if role == "reference"]
+
+    @cached_property
     def mains(self) -> list[int]:
         """One for each family."""
         mains: list[int] = np.flatnonzero(self.has_role("main")).tolist()
@@ -61,7 +66,7 @@ class Setup:
         """The sensors whose gain may drift with time: all but those that others are judged by."""
         independent, lone = self.has_role("independent"), self.wears & ~self.twinned
         trusted = self.reference | (independent & ~np.isnan(self.log_gains))
-        if not self.reference.any():
+        if not self.references:
             trusted = trusted | (self.twinned & (not self.settings.recovers))
             trusted = trusted | (independent & (independent.sum() == 1) & lone.any())
         return ~trusted
@@ -69,7 +74,7 @@ class Setup:
     @cached_property
     def rarely_compared(self) -> bool:
         """Whether large steps are to be expected between comparisons that lie far apart."""
-        return bool(self.reference.any() or self.settings.recovers)
+        return bool(self.references or self.settings.recovers)
 
     @cached_property
     def links(self) -> list[tuple[int, int]]:

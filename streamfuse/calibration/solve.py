@@ -3,8 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import isotonic_regression
-from scipy.sparse import csr_array
 
 from streamfuse.calibration import loops, priors
 from streamfuse.calibration.exponential import Exponential
@@ -21,8 +19,8 @@ _DIMMEST = np.log(1e-3)  # no reading is amplified more than a thousandfold
 class Problem(NamedTuple):
     """The bins, with everything but the curve taken out of their ratios."""
 
-    a: csr_array  # takes a table on the grid to the more exposed sensor of each bin
-    b: csr_array
+    a: Floats  # takes a table on the grid to the more exposed sensor of each bin
+    b: Floats
     ratio: Floats
     precision: Floats
     rise: float  # the share of the exposure up to which sensitivity may grow
@@ -51,7 +49,7 @@ def solve(
     std = problem.std
     tolerance = _TOLERANCE * std + 1e-12
 
-    def build(design: csr_array, std: float = std) -> Monotone | Exponential:
+    def build(design: Floats, std: float = std) -> Monotone | Exponential:
         if settings.model in ("exp", "exp_lin"):
             linear = settings.model == "exp_lin"
             return Exponential(design, precision, problem.free, std, linear=linear)
@@ -86,17 +84,20 @@ def solve(
     return solution(table, [float(np.abs(table - start)[KNOTS].max())])
 
 
-def _contracts(model: Monotone, b: csr_array) -> bool:
+def _contracts(model: Monotone, b: Floats) -> bool:
     """Whether a pass shrinks every error, by the spectral radius of its unconstrained map."""
-    return bool(np.abs(np.linalg.eigvals(model.projection @ (b @ model.features))).max() < _SLOWEST)
+    passed = model.projection @ (b @ model.features)
+    return bool(np.abs(np.linalg.eigvals(passed)).max() < _SLOWEST)
 
 
 def _enforce(table: Floats, rise: float, *, convex: bool) -> Floats:
     """Makes the constraints exact, also between the knots and in the extrapolation."""
     first = min(int(GRID.searchsorted(rise)), PAIRED)
-    table = np.clip(table, _DIMMEST, -_DIMMEST)
+    table = table.clip(_DIMMEST, -_DIMMEST)
     table[first:] = np.minimum.accumulate(table[first:])
     if convex and first < PAIRED:
+        from scipy.optimize import isotonic_regression  # slow to load, and seldom needed
+
         level, widths = np.exp(table[first:]), np.diff(GRID[first:])
         slopes = np.diff(level) / widths
         paired = slice(0, PAIRED - first)

@@ -6,13 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from streamfuse.calibration import robust
-from streamfuse.calibration.fit import Fit
+from streamfuse.calibration.fit import DOUBTED, Fit
 from streamfuse.calibration.periods import Boundary, Place
 from streamfuse.readings import Floats, Ints
 
 _SIZE = 0.1  # the prior standard deviation of a step, in log gain or in largest readings
 _ODDS = 10.0  # the log odds that a step must reach, which noise does not in a lifetime of bins
 _RAIN_ODDS = 3.0  # the same for a recovery where the loss is dirt, and such steps are common
+_NEARLY = 5.0  # the log odds that a step may fall short by, and still be a sign of wander
 _BEFORE = 2  # trusted windows that a step must follow: a lone first one may be an outlier
 _LATEST = 64  # bins of a sensor, among which a live refit looks
 _TAILS = 10  # degrees of freedom of real wander and drift, which have fits that pass for steps
@@ -39,18 +40,19 @@ class _Scan(NamedTuple):
 
 
 def likeliest(fit: Fit, *, everywhere: bool) -> Candidate | None:
-    """Equation (7.2) at every bin, or at the latest ones."""
+    """Equation (7.2) at every bin, or at the latest ones. None if no step comes near."""
     comparisons, setup = fit.model.comparisons, fit.model.setup
-    residual, variance = fit.left_out()
+    residual, variance = fit.left_out
     scale, after = max(robust.scatter(residual / np.sqrt(variance)), 1), robust.run_length(fit)
-    least = _DIGITS * _last_digit(fit)
-    times, scans, best = comparisons.bins["time"], {}, None
-    for sensor in np.unique(comparisons.sensors).tolist():
-        if setup.reference[sensor]:
+    times, best, least = comparisons.bins["time"], None, None
+    fallible = [sensor for sensor in comparisons.compared if not setup.reference[sensor]]
+    scans = {sensor: _scan(fit, sensor, scale, everywhere) for sensor in fallible}
+    for sensor, scan in scans.items():
+        if not np.count_nonzero(possible := scan.odds > -_NEARLY):
             continue
-        scans[sensor] = scan = _scan(fit, sensor, scale, everywhere)
-        possible = np.diff(times[scan.rows], prepend=times[scan.rows[:1]]) > 0
+        least = _DIGITS * _last_digit(fit) if least is None else least
         following = _following(fit, scan.rows)
+        possible &= np.diff(times[scan.rows], prepend=times[scan.rows[:1]]) > 0
         possible &= (following >= after) & (following[:1] - following >= _BEFORE)
         possible &= np.abs(scan.sizes) >= least
         if possible.any():
@@ -63,7 +65,7 @@ def likeliest(fit: Fit, *, everywhere: bool) -> Candidate | None:
     rows, required = scans[sensor].rows, float(scans[sensor].required[place])
     stepped = _with_step(fit, scans, rows[place - 1 : place + 1])
     near = np.arange(len(rows))[max(place - 2 * after, 0) : place + 2 * after]
-    if margin < 0 or fit.trust[rows[near]].min() > robust.DOUBTED:
+    if margin < 0 or fit.trust[rows[near]].min() > DOUBTED:
         return Candidate(stepped, margin, required)
 
     # A large step makes outliers of the bins on both sides of it, and only they show where it is.
@@ -114,7 +116,7 @@ def _last_digit(fit: Fit) -> float:
 def _following(fit: Fit, rows: Ints) -> Floats:
     """The trusted windows from each of these bins on. Several links may share a window."""
     bins = fit.model.comparisons.bins[rows]
-    trusted = fit.trust[rows] > robust.DOUBTED
+    trusted = fit.trust[rows] > DOUBTED
     windows = np.where(trusted, bins["time"] // fit.model.setup.window, np.iinfo(np.int64).max)
     new = windows != np.append(
         np.minimum.accumulate(windows[::-1])[::-1][1:], np.iinfo(np.int64).max
@@ -130,7 +132,7 @@ def _required(fit: Fit, sensor: int, sizes: Floats) -> Floats:
 def _scan(fit: Fit, sensor: int, scale: float, everywhere: bool) -> _Scan:
     comparisons, folded = fit.model.comparisons, fit.model.calibration.folded_until
     own = comparisons.sensors == sensor
-    rows = np.flatnonzero(own.sum(1) == 1)
+    rows = np.not_equal(*own.T).nonzero()[0]
     if folded is not None:
         rows = rows[comparisons.bins["time"][rows] >= folded]
     rows = rows if everywhere else rows[-_LATEST:]
@@ -140,10 +142,11 @@ def _scan(fit: Fit, sensor: int, scale: float, everywhere: bool) -> _Scan:
         kinds.append((comparisons.on_zero, _SIZE * np.abs(comparisons.bins["value"][own]).max()))
     odds, sizes = np.full(len(rows), -np.inf), np.zeros(len(rows))
     for slopes, size in kinds:
-        vector = (slopes * own).sum(1)[rows]
-        pull = np.cumsum((vector * alpha)[::-1])[::-1]
+        vector = np.add(*(slopes * own).T)[rows]
+        pull = (vector * alpha)[::-1].cumsum()[::-1]
         weighted = inverse * vector * vector[:, None]
-        information = np.cumsum((2 * np.triu(weighted).sum(1) - weighted.diagonal())[::-1])[::-1]
+        upper = weighted[:, ::-1].cumsum(1)[:, ::-1].diagonal()
+        information = (2 * upper - weighted.diagonal())[::-1].cumsum()[::-1]
         variance = size**2 / (1 + size**2 * np.maximum(information, 0))
         squares = pull**2 * variance
         if fit.variances.moving and fit.model.setup.drifts[sensor]:
@@ -152,10 +155,9 @@ def _scan(fit: Fit, sensor: int, scale: float, everywhere: bool) -> _Scan:
         sizes = np.where(found > odds, pull * variance * _SIZE / (size or 1), sizes)
         odds = np.maximum(odds, found)
     # A step is the likelier, the longer the sensor went unchecked.
-    apart = np.maximum(
-        np.diff(comparisons.bins["time"][rows], prepend=np.nan), fit.model.setup.window
-    )
-    lapse = np.nan_to_num(np.log(np.maximum(apart / np.mean(apart[1:]), 1))) if len(rows) > 1 else 0
+    times, lapse = comparisons.bins["time"][rows], np.zeros(len(rows))
+    if len(apart := np.maximum(times[1:] - times[:-1], fit.model.setup.window)):
+        lapse[1:] = np.log(np.maximum(apart / (apart.sum() / len(apart)), 1))
     required = _required(fit, sensor, sizes) - lapse
     return _Scan(rows, odds - required, required, sizes)
 

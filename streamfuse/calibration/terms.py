@@ -4,7 +4,7 @@ Each process moves a sensor's log gain or its zero. Wander forgets itself within
 is only allowed for. A walk in time and a trend with exposure last, and are corrected.
 """
 
-from collections.abc import Sequence
+from functools import cache
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -34,31 +34,40 @@ class Term(NamedTuple):
         return f"{self.kind} {'zero' if self.on_zero else 'gain'} {self.owner} {self.memory}"
 
 
+@cache
+def _wander_names(owner: int, on_zero: bool, memories: tuple[int, ...]) -> list[str]:
+    return [Term("wander", on_zero, owner, memory).name for memory in memories]
+
+
+def wander_terms(
+    variances: Variances, owner: int, memories: tuple[int, ...] = MEMORIES
+) -> list[float]:
+    """The variance of a window's mean at a level of 0, and its growth with the level's square."""
+    if not variances.moving:
+        return [0.0, 0.0]
+    return [
+        sum(variances.terms.get(name, 0.0) for name in _wander_names(owner, on_zero, memories))
+        for on_zero in (True, False)
+    ]
+
+
 def wander(
-    variances: Variances, owners: Ints, levels: Floats, memories: Sequence[int] = MEMORIES
+    variances: Variances, owners: Ints, levels: Floats, memories: tuple[int, ...] = MEMORIES
 ) -> Floats:
     """The variance of a window's mean that wander causes, in the units of `levels`: (5.6)."""
     if not variances.moving:
         return np.zeros(np.shape(levels))
-    known, index = np.unique(owners, return_inverse=True)
-    relative, absolute = np.array(
-        [
-            [
-                sum(
-                    variances.terms.get(Term("wander", on_zero, owner, m).name, 0) for m in memories
-                )
-                for owner in known.tolist()
-            ]
-            for on_zero in (False, True)
-        ]
-    )
-    return np.asarray(absolute[index] + relative[index] * np.square(levels))
+    everyone = [*range(int(owners.max(initial=0)) + 1), SHARED]
+    absolute, relative = np.array([wander_terms(variances, each, memories) for each in everyone]).T
+    return np.asarray(absolute[owners] + relative[owners] * np.square(levels))
 
 
 def wander_in(
-    bins: Rows, variances: Variances, setup: Setup, memories: Sequence[int] = MEMORIES
+    bins: Rows, variances: Variances, setup: Setup, memories: tuple[int, ...] = MEMORIES
 ) -> Floats:
     """By side, that variance for a bin's raw values, the shared wander's included."""
+    if not variances.moving:
+        return np.zeros((len(bins), 2))
     levels, factors = bins["value"] - bins["zero"], np.exp(bins["gain"].astype(float))
     shared = wander(variances, np.full(levels.shape, SHARED), levels / factors, memories)
     own = wander(variances, bins["sensor"], levels, memories)
@@ -67,8 +76,10 @@ def wander_in(
 
 def memory_shares(bins: Rows, variances: Variances, setup: Setup) -> list[float]:
     """The share of each of MEMORIES in the wander, as it is in these bins."""
+    if not variances.moving:
+        return []
     parts = [
-        float((wander_in(bins, variances, setup, [m]) * np.exp(-2.0 * bins["gain"])).sum())
+        float((wander_in(bins, variances, setup, (m,)) * np.exp(-2.0 * bins["gain"])).sum())
         for m in MEMORIES
     ]
     return [part / sum(parts) for part in parts] if any(parts) else []

@@ -1,13 +1,11 @@
 """One sensor's fitted gain, zero and coefficients over time, with their covariance."""
 
-from typing import NamedTuple
+import math
 
 import msgspec
 import numpy as np
 
-from streamfuse.readings import Floats, Ints
-
-_LARGEST = 80.0  # log gain: keeps a value finite, however wild its covariate
+from streamfuse.readings import Floats
 
 
 class Covariates(msgspec.Struct):
@@ -32,26 +30,18 @@ class Covariates(msgspec.Struct):
                 if not before:
                     self.centres[index] = self.means[index]
 
-    def stds(self) -> Floats:
+    def stds(self) -> list[float]:
         """Their standard deviations; 1 for any that has not varied."""
-        stds = np.sqrt(np.divide(self.squares, np.maximum(self.counts, 1)))
-        return np.where(stds > 0, stds, 1.0)
+        both = zip(self.squares, self.counts, strict=True)
+        return [math.sqrt(squares / max(count, 1)) or 1.0 for squares, count in both]
 
     def centred(self, values: Floats) -> tuple[Floats, Floats]:
         """The values less their centres, and their variance: a missing one counts as the mean."""
-        count = values.shape[1]
+        if not (count := values.shape[1]):
+            return values, values
         missing = np.isnan(values)
         filled = np.where(missing, self.means[:count], values) - self.centres[:count]
         return filled, missing * np.square(self.stds()[:count])
-
-
-class Correction(NamedTuple):
-    """What a sensor's readings at some times become."""
-
-    values: Floats
-    gain: Floats  # the log of what they were divided by
-    zero: Floats
-    variance: Floats  # of the values, from the correction alone
 
 
 class Trajectory(msgspec.Struct):
@@ -73,44 +63,3 @@ class Trajectory(msgspec.Struct):
     def covariates(self) -> int:
         """How many coefficients it has."""
         return len(self.means) - 1 - self.has_zero
-
-    def correct(
-        self,
-        time: Ints,
-        exposure: Floats,
-        values: Floats,
-        wear: Floats | float,
-        offset: float,
-        covariates: tuple[Floats, Floats],
-    ) -> Correction:
-        """Equations (1.4) and (8.3). `covariates` are as `Covariates.centred` gives them."""
-        place = elapsed = (time - self.time).astype(float)
-        if self.rate:  # dirt and wear go by the exposure, and the error by whichever is further
-            place = np.where(
-                elapsed > 0, np.maximum(exposure - self.exposure, 0) / self.rate, elapsed
-            )
-            elapsed = np.maximum(place, elapsed)
-        gain = wear + np.interp(place, self.knots, self.means[0])
-        zero = (
-            np.interp(place, self.knots, self.means[1])
-            if self.has_zero
-            else np.full(len(time), offset)
-        )
-        centred, missing = (each[:, : self.covariates].T for each in covariates)
-        coefficients = self.means[1 + self.has_zero :, 0]
-        for coefficient, column in zip(coefficients, centred, strict=True):
-            gain = gain + coefficient * column
-        gain = np.clip(gain, -_LARGEST, _LARGEST)
-        inverse = np.exp(-gain)
-        corrected = (values - zero) * inverse
-
-        slopes = [corrected, *[inverse] * self.has_zero, *(corrected * centred)]
-        variance = np.zeros(len(time))
-        for row, one in enumerate(slopes):
-            for column, other in enumerate(slopes[: row + 1]):
-                covariance = np.interp(elapsed, self.knots, self.covariances[row, column])
-                variance += (1 + (row != column)) * covariance * one * other
-        for row, unknown in enumerate(missing, 1 + self.has_zero):
-            square = self.means[row, 0] ** 2 + self.covariances[row, row, 0]
-            variance += square * unknown * np.square(corrected)
-        return Correction(corrected, gain, zero, np.maximum(variance, 0))

@@ -23,6 +23,14 @@ from streamfuse.threads import limit_threads
 _COMMANDS = (init, run, demo, replay, feed, service, simulate, check, state, schema)
 
 
+class _WithoutPandas:
+    """No command needs pandas. Where it is installed, pyarrow would spend half a second on it."""
+
+    def find_spec(self, name: str, *_: object, **__: object) -> None:
+        if name == "pandas":
+            raise ModuleNotFoundError("the commands do without pandas", name=name)
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="streamfuse",
@@ -42,6 +50,8 @@ def _parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> None:
     """Run one command, and exit with its status."""
     arguments = _parser().parse_args(argv)
+    if argv is None:  # the process is ours
+        sys.meta_path.insert(0, _WithoutPandas())
     limit_threads(1)  # before BLAS loads; a command raises it to the configured count
     try:
         sys.exit(arguments.execute(arguments))

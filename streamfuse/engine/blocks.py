@@ -4,20 +4,25 @@ A block is a fixed number of windows with readings. So all of this is scheduled 
 alone, and sees the same numbers however they arrived.
 """
 
+from itertools import pairwise
+
 import numpy as np
 
-from streamfuse.arrays import join, starts
+from streamfuse.arrays import copied, join, starts
 from streamfuse.calibration.history import Archive
 from streamfuse.calibration.links import reports_means
 from streamfuse.config.section import format_duration
 from streamfuse.engine.calibrator import Calibrator
 from streamfuse.engine.context import Context
-from streamfuse.engine.corrector import Corrector
+from streamfuse.engine.corrector import Corrector, correct_summaries
 from streamfuse.engine.state import Learnt, Recent
 from streamfuse.fusion.estimates import SmoothingTask
 from streamfuse.fusion.fuser import BLOCK
+from streamfuse.fusion.hyperparameters import observe
+from streamfuse.fusion.observations import Observations
 from streamfuse.fusion.schedule import OUTAGE
 from streamfuse.readings import DAY, Rows
+from streamfuse.windows.summary import SUMMARY
 
 _LAG = 16  # later windows with readings that a final estimate waits for, at least
 _HINDSIGHT_LAG = 256  # beyond the smoother's reach, unless the noise dwarfs the signal's increments
@@ -33,7 +38,7 @@ class Blocks:
     ) -> None:
         self._context, self._learnt, self._recent = context, learnt, recent
         self._size = BLOCK
-        if context.setup.reference.any() and context.pass_ == "live":
+        if context.setup.references and context.pass_ == "live":
             self._size = min(max(_PROMPT // context.window, _FEWEST), BLOCK)
         self.corrector = Corrector(context, learnt)
         self.calibrator = Calibrator(context, learnt, recent, self.corrector, archive)
@@ -47,100 +52,115 @@ class Blocks:
         past = self._learnt.fuser.past
         return rows[rows["window"].searchsorted(past.window, "right") :] if past else rows
 
-    def close(self, *, last: bool = False) -> list[SmoothingTask]:
+    async def close(self, *, last: bool = False) -> list[SmoothingTask]:
         """Close the open block, and return the work for the windows that become final."""
-        learnt, block = self._learnt, self._recent.block.copy()
-        self._recent.block = block[:0]
+        learnt, block, found = self._learnt, self._recent.block, None
+        self._recent.block = np.empty(0, SUMMARY)
         if len(block) or len(learnt.rows):
-            self._learn(block, last=last)
-        tasks = self._finalise(last=last)
+            found = await self._learn(block, last=last)
+        tasks = await self._finalise(found, last=last)
         if not last:
             # The last window stays in any case, since a gap is measured from it.
             needed = len(self.unfinal(learnt.rows)) if self._context.publishes else len(block)
-            learnt.rows = learnt.rows[-max(needed, learnt.unlearnt, 1) :].copy()
+            learnt.rows = copied(learnt.rows[-max(needed, learnt.unlearnt, 1) :])
         return tasks
 
-    def _learn(self, block: Rows, *, last: bool) -> None:
+    async def _learn(self, block: Rows, *, last: bool) -> Observations | None:
+        """Returns the observations that are not final, if they come about on the way."""
         context, learnt, corrector = self._context, self._learnt, self.corrector
         hyperparameters, before = learnt.hyperparameters, learnt.rows
-        learnt.windows += len(set(block["window"].tolist()))
+        windows = list(dict.fromkeys(block["window"].tolist()))
+        learnt.windows += len(windows)
         self._mark_means(block)
         rows = learnt.rows = join(before, block)
-        time = (int(rows["window"][-1]) + 1) * context.window
-        self._note_gaps(rows[max(len(before) - 1, 0) :])
+        time = (rows["window"].item(-1) + 1) * context.window
+        self._note_gaps([*before["window"][-1:].tolist(), *windows])
 
         met, pending = hyperparameters.guess_noise(block), learnt.unlearnt + len(block)
         if not hyperparameters.windows:
-            hyperparameters.guess_kernel(corrector.summaries(rows))
+            await hyperparameters.guess_kernel(await correct_summaries(corrector, rows))
         grown = learnt.windows >= 2 * hyperparameters.windows or pending >= _EPOCH
         grown = grown or (pending > 0 and hyperparameters.outgrown(rows[-pending:]))
         if epoch := bool(pending) and (met or grown or last):
             hyperparameters.learn_noise(rows[-pending:])
-        hyperparameters.trust(references := np.flatnonzero(context.setup.reference).tolist())
+        hyperparameters.trust(references := context.setup.references)
         refitted = context.learns and self.calibrator.take_block(block, time, last=last)
 
-        block = self._without_faults(block)
-        rows = learnt.rows = join(before, block)
+        found = None
+        if len(hyperparameters.noises) > 1 and len(block):
+            block, found = await self._without_faults(block, with_earlier=not epoch)
+            rows = learnt.rows = rows if found else join(before, block)
         learnt.unlearnt += len(block)
         if epoch and learnt.unlearnt:
-            hyperparameters.learn(corrector.summaries(rows[-learnt.unlearnt :]))
+            await hyperparameters.learn(
+                await correct_summaries(corrector, rows[-learnt.unlearnt :])
+            )
             hyperparameters.trust(references)
             learnt.unlearnt = 0
-        twins = (
-            context.setup.mains
-            and len(set(context.setup.groups[list(learnt.calibration.sensors)])) == 1
-        )
+        groups = {context.setup.groups.item(sensor) for sensor in learnt.calibration.sensors}
+        twins = context.setup.mains and len(groups) == 1
         if context.learns and (refitted or (epoch and not twins)):
             self.calibrator.publish(time)
+        return found
 
     def _mark_means(self, block: Rows) -> None:
         """Where a reference's readings each stand for a whole window, make its rows say so."""
-        for sensor in np.flatnonzero(self._context.setup.reference).tolist():
+        for sensor in self._context.setup.references:
             if reports_means(block, sensor):
                 own = block["sensor"] == sensor
                 block["sampling_error"][own], block["phase"][own] = 0, 0.5
                 block["time"][own] = (2 * block["window"][own] + 1) * self._context.window // 2
 
-    def _without_faults(self, rows: Rows) -> Rows:
-        """The rows less those of sensors that contradict the others."""
+    async def _without_faults(
+        self, block: Rows, *, with_earlier: bool
+    ) -> tuple[Rows, Observations | None]:
+        """The rows less those of sensors that contradict the others.
+
+        `with_earlier`, and if there are none, also the observations that are not final.
+        """
         context, learnt = self._context, self._learnt
-        if len(learnt.hyperparameters.noises) < 2 or not len(rows):
-            return rows
-        means = self.corrector.summaries(rows)
+        with_earlier = with_earlier and context.publishes
+        rows, own = self.unfinal(learnt.rows) if with_earlier else block, slice(-len(block), None)
+        means = await correct_summaries(self.corrector, rows)
+        found = await observe(learnt.hyperparameters, means)
         used, faults = learnt.fault_detector.check(
-            means, learnt.hyperparameters.observations(means), self.corrector.near_zero
+            means.take(own), found.for_rows(own), self.corrector.near_zero
         )
         for window, sensor in faults:
             message = "it is far off the other sensors, and is set aside until it agrees again"
             context.event("ratio_step", window * context.window, sensor, message)
-        return rows.take(used)
+        if len(used) < len(block):
+            return block.take(used), None
+        return block, found if with_earlier else None
 
-    def _finalise(self, *, last: bool) -> list[SmoothingTask]:
+    async def _finalise(self, found: Observations | None, *, last: bool) -> list[SmoothingTask]:
         context, learnt, tasks = self._context, self._learnt, []
         lag = 0 if last else _LAG if context.pass_ == "live" else _HINDSIGHT_LAG
-        while context.publishes and len(rows := self.unfinal(learnt.rows)):
-            count = min(BLOCK, int(np.count_nonzero(starts(rows["window"]))) - lag)
-            if count < BLOCK and not last:
-                break
-            found = learnt.hyperparameters.observations(self.corrector.summaries(rows))
+        if not context.publishes or not len(rows := self.unfinal(learnt.rows)):
+            return []
+        left = int(np.count_nonzero(starts(rows["window"]))) - lag
+        while left >= (1 if last else BLOCK):
+            if found is None:
+                means = await correct_summaries(self.corrector, rows)
+                found = await observe(learnt.hyperparameters, means)
+            ahead, count = found.latest(left + lag), min(left, BLOCK)
             tasks.append(
-                learnt.fuser.finalise(found, learnt.hyperparameters, count, context.window)
+                await learnt.fuser.finalise(ahead, learnt.hyperparameters, count, context.window)
             )
-            if len(found.windows) < 2 * BLOCK + lag and not last:
-                break
+            left -= count
         return tasks
 
-    def _note_gaps(self, rows: Rows) -> None:
+    def _note_gaps(self, windows: list[int]) -> None:
         context, most = self._context, self._context.instrument.fusion.max_gap
-        windows, schedule = rows["window"][starts(rows["window"])], self._learnt.fuser.schedule
-        schedule.update(windows.tolist(), context.window)
-        for index in np.flatnonzero(np.diff(windows) > most + 1).tolist():
-            gap = int(windows[index + 1] - windows[index] - 1) * context.window
-            if gap >= DAY or schedule.gaps(windows, context.window)[index] == OUTAGE:
+        schedule = self._learnt.fuser.schedule
+        schedule.update(windows, context.window)
+        for index, (before, after) in enumerate(pairwise(windows)):
+            if after - before <= most + 1:
+                continue
+            gap, own = (after - before - 1) * context.window, slice(index, index + 1)
+            if gap >= DAY or schedule.gaps(np.array(windows), context.window, own)[0] == OUTAGE:
                 message = (
                     f"no readings for {format_duration(gap)}, which is more than "
                     f"fusion.max_gap ({most} windows): the gap gets no estimates"
                 )
-                context.event(
-                    "gap_too_long", int(windows[index + 1]) * context.window, None, message
-                )
+                context.event("gap_too_long", after * context.window, None, message)

@@ -3,20 +3,21 @@
 Each change is a new, published version.
 """
 
-from bisect import insort
+from bisect import bisect_left, bisect_right, insort
 
 import numpy as np
 
 from streamfuse.arrays import join
 from streamfuse.calibration import due, links, periods
 from streamfuse.calibration.bins import no_bins, significant
+from streamfuse.calibration.design import ENOUGH
 from streamfuse.calibration.history import Archive, SensorHistory
 from streamfuse.calibration.monotone import FitError
 from streamfuse.calibration.periods import Boundary
 from streamfuse.calibration.refit import Request, refit
 from streamfuse.calibration.terms import memory_shares
 from streamfuse.engine.context import Context
-from streamfuse.engine.corrector import Corrector
+from streamfuse.engine.corrector import Corrector, correct_summaries
 from streamfuse.engine.curve_rows import curve_rows
 from streamfuse.engine.diagnosis import Diagnosis
 from streamfuse.engine.service import Entry
@@ -24,6 +25,7 @@ from streamfuse.engine.state import Learnt, Recent
 from streamfuse.readings import Rows
 from streamfuse.results import Rejection
 
+_UNHURRIED = 4  # blocks between two refits in hindsight, unless bins are to be merged sooner
 _LOGGED = 48, 1024  # exposures of a sensor that are kept, live and in hindsight
 
 
@@ -44,23 +46,28 @@ class Calibrator:
 
     def take_block(self, block: Rows, time: int, *, last: bool) -> bool:
         """Add a block that ends at `time`, and refit if that is due. True if there was a refit."""
-        learnt, setup, white = self._learnt, self._context.setup, self._corrector.white
-        calibration = learnt.calibration
+        learnt, setup, errors = self._learnt, self._context.setup, self._corrector.errors()
+        calibration, white = learnt.calibration, errors.white
         standard = calibration.standard(setup) if calibration.sensors else None
         self._log(block)
         if setup.covariates:
             fallible = block.compress(~setup.reference[block["sensor"]])
             calibration.covariates.add(fallible["covariates"][:, : setup.covariates].astype(float))
-        checked = self._compare(block)
+        checked = self._compare(block, errors)
         calibration.blocks += 1
         forced = (
-            len(due.pending(calibration)) > 0
-            and calibration.fitted_until is not None
+            (calibration.fitted_until is not None or len(calibration.bins) >= ENOUGH)
             and (last or self._diagnosis.near_tolerance(time) is not None)
+            and len(due.pending(calibration)) > 0
         )
-        refitted = (forced or due.is_due(calibration, setup, white)) and self._refit(time, standard)
+        full = calibration.is_full()
+        # In hindsight these fits correct nothing. They judge the bins before those are merged.
+        early = self._archive and not (full or last) and calibration.blocks < _UNHURRIED
+        wanted = forced or (not early and due.is_due(calibration, setup, white))
+        refitted = wanted and self._refit(time, standard)
         calibration = learnt.calibration
-        calibration.bound(setup, white, self._archive)
+        if full:
+            calibration.bound(setup, white, self._archive)
         if last and self._archive and len(calibration.bins):
             calibration.fill(self._archive, setup, white)
             learnt.calibration = calibration.unfolded(self._archive)
@@ -149,42 +156,50 @@ class Calibrator:
             sensors[sensor].log(*entry, most)
         self._learnt.calibration.note_restarts()
 
-    def _compare(self, block: Rows) -> bool:
+    def _compare(self, block: Rows, errors: links.Errors) -> bool:
         """Add the block's bins, and its sensors' jumps. True if there were any bins."""
-        learnt, setup, errors = self._learnt, self._context.setup, self._corrector.errors()
+        learnt, recent, setup = self._learnt, self._recent, self._context.setup
         calibration, rows = learnt.calibration, join(learnt.tail, block)
         if not setup.settings.offset:
             errors = errors.with_guesses(rows, calibration.unmeasured(setup))
-        couples = links.couples(rows, len(learnt.tail), setup, calibration)
-        means = links.from_summaries(rows, couples, errors, setup.window) if couples else no_bins()
-        tables = []
-        for pairer in self._recent.pairers:
-            own = (means["sensor"] == pairer.link).all(1)
-            table = pairer.take(means.compress(own), links.directions(pairer.link, block, setup))
-            means = means.compress(~own)
-            for each in calibration.boundaries if len(table) else ():
-                if each.kind != "step":
-                    table = periods.outside(table, each.sensor, each.time, each.time)
-            tables.append(table)
-        bins = join(means, *tables)
-        for span in self._recent.service.spans():
+        bins, recent.bins = recent.bins, no_bins()
+        if couples := links.couples(rows, len(learnt.tail), setup, calibration):
+            bins = join(links.from_summaries(rows, couples, errors, setup.window), bins)
+        bins = links.chosen(bins, block, setup)
+        if notes := [each for each in calibration.boundaries if each.kind != "step"]:
+            linked = (bins["sensor"][:, None] == np.reshape(setup.links, (-1, 2))).all(2).any(1)
+            others, bins = bins.compress(~linked), bins.compress(linked)
+            for each in notes if len(bins) else ():
+                bins = periods.outside(bins, each.sensor, each.time, each.time)
+            bins = join(others, bins)
+        for span in recent.service.spans():
             bins = periods.outside(bins, *span)
         if len(bins):
             calibration.add(bins.compress(significant(bins, setup, errors.white)), setup)
-
-        tail = []
-        for sensor in calibration.sensors:
-            own = np.flatnonzero(rows["sensor"] == sensor)
-            if len(own) and own[-1] >= len(learnt.tail) and not setup.reference[sensor]:
-                jumps = calibration.sensors[sensor].jumps
-                if setup.rarely_compared:
-                    jumps.add_leaps(rows.take(own[own >= len(learnt.tail)]), setup.window)
-                jumps.add(*links.moves(rows.take(own), errors, setup.window))
-            elif len(block):
-                calibration.sensors[sensor].jumps.forget(int(block["time"][-1]), setup.window)
-            tail += own[-2:].tolist()
-        learnt.tail = rows.take(sorted(tail))
+        if len(block):
+            self._note_jumps(rows, errors)
         return len(bins) > 0
+
+    def _note_jumps(self, rows: Rows, errors: links.Errors) -> None:
+        """`rows` are the tail and the block."""
+        learnt, setup, old = self._learnt, self._context.setup, len(self._learnt.tail)
+        order = rows["sensor"].argsort(kind="stable")
+        by_sensor, places, tail = rows.take(order), order.tolist(), []
+        sensors, times = by_sensor["sensor"].tolist(), by_sensor["time"].tolist()
+        moves, stds = (each.tolist() for each in links.moves(by_sensor, errors, setup.window))
+        for sensor, history in learnt.calibration.sensors.items():
+            start, stop = bisect_left(sensors, sensor), bisect_right(sensors, sensor)
+            if start < stop and places[stop - 1] >= old and sensor not in setup.references:
+                if setup.rarely_compared:
+                    new = by_sensor[bisect_left(places, old, start, stop) : stop]
+                    history.jumps.add_leaps(new, setup.window)
+                history.jumps.add(
+                    times[start:stop], moves[start : stop - 1], stds[start : stop - 1]
+                )
+            else:
+                history.jumps.forget(rows["time"].item(-1), setup.window)
+            tail += places[start:stop][-2:]
+        learnt.tail = rows.take(sorted(tail))
 
     def _refit(self, time: int, standard: int | None, *, hindsight: bool = False) -> bool:
         """On failure the last good calibration stays. `standard` set the scale so far."""
@@ -194,7 +209,7 @@ class Calibrator:
         since = int(learnt.rows["time"].min(initial=time - 2 * context.window)) - context.window
         if hindsight:
             since = min(history.times[0] for history in before.sensors.values()) - context.window
-        request = Request(setup, self._corrector.white, since, time, hindsight)
+        request = Request(setup, self._corrector.errors().white, since, time, hindsight)
         try:
             with context.timer("refit"):
                 refitted = refit(before, request)
@@ -203,7 +218,8 @@ class Calibrator:
             context.event("refit_failed", time, before.standard(setup), message)
             refitted = None
         former = learnt.tail.compress(learnt.tail["sensor"] == standard)[-1:]
-        was = self._corrector.summaries(former)
+        rescaled = refitted and len(former) and refitted.calibration.standard(setup) != standard
+        was = correct_summaries.alone(self._corrector, former) if rescaled else None
         calibration = learnt.calibration = refitted.calibration if refitted else before
         calibration.blocks, calibration.fitted_windows = 0, float(calibration.bins["windows"].sum())
         if len(calibration.bins):
@@ -221,14 +237,14 @@ class Calibrator:
             calibration.bins["value"],
             factors,
         )
-        if len(former) and (now := calibration.standard(setup)) != standard:
-            found = self._corrector.summaries(former)
+        if was:
+            found = correct_summaries.alone(self._corrector, former)
             factor = float(found.amplification[0] / was.amplification[0]) ** 0.5
             shift = float(found.means[0] - factor * was.means[0])
             learnt.hyperparameters.rescale(factor, shift)
             learnt.fuser.rescale(factor, shift)
             if context.pass_ == "live" and learnt.hyperparameters.windows:
                 message = f"it now sets the scale: estimates change by {factor - 1:+.3%}"
-                context.event("scale_changed", time, now, message)
+                context.event("scale_changed", time, calibration.standard(setup), message)
         self._diagnosis.after_refit(refitted, time)
         return True

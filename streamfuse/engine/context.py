@@ -24,6 +24,7 @@ class Settings:
         self.names = np.array([sensor.name for sensor in index.sensors])
         place = {sensor.name: number for number, sensor in enumerate(index.sensors)}
         self.configured = {place[sensor.name]: sensor for sensor in instrument.sensors}
+        self.roles = {number: sensor.role for number, sensor in self.configured.items()}
         gains, offsets = np.full((2, len(place)), np.nan)
         for number, sensor in self.configured.items():
             gains[number] = np.nan if sensor.gain is None else sensor.gain

@@ -1,13 +1,17 @@
-"""Applies a unit's calibration to its readings and summaries."""
+"""Applies the units' calibrations to their readings and summaries."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from streamfuse.arrays import Segments, join
 from streamfuse.calibration import terms
+from streamfuse.calibration.correction import Correction, SensorFit, correct
 from streamfuse.calibration.links import Errors
 from streamfuse.calibration.priors import LIFE, LOSS
-from streamfuse.calibration.trajectory import Correction
+from streamfuse.columnar import columnar
 from streamfuse.engine.context import Context
 from streamfuse.engine.state import Learnt
 from streamfuse.fusion.observations import SensorMeans
@@ -18,103 +22,64 @@ _UNKNOWN_NOISE = 0.2  # of the value, in a sensor's first block: wide, since not
 
 
 class Corrector:
-    """It changes nothing."""
+    """One unit's. It changes nothing."""
 
     def __init__(self, context: Context, learnt: Learnt) -> None:
-        self._context, self._learnt = context, learnt
+        self.setup, self._context, self._learnt = context.setup, context, learnt
 
-    def readings(self, stream: Rows, exposure: Floats) -> tuple[Floats, Floats, Floats]:
-        """Each reading's corrected value, its standard error, and its sensor's age: (11.1)."""
-        sensors, raw = stream["sensor"], stream["value"]
-        covariates = covariates_of(stream, self._context.setup.covariates)
-        found = self.correct(sensors, stream["time"], exposure, raw, covariates)
-        noise = self._learnt.hyperparameters.white(sensors, raw) * np.exp(-2 * found.gain)
-        noise = np.where(np.isnan(noise), np.square(_UNKNOWN_NOISE * found.values), noise)
-        ages = exposure.copy()
-        for sensor, own in _by_sensor(sensors):
-            ages[own] = self._learnt.calibration.age(sensor, stream["time"][own], exposure[own])
-        return (
-            found.values,
-            np.sqrt(noise + found.variance + np.add(*self._wander(sensors, found))),
-            ages,
-        )
-
-    def summaries(self, rows: Rows) -> SensorMeans:
-        """Summaries on the fused scale."""
-        setup, sensors = self._context.setup, rows["sensor"]
-        covariates = rows["covariates"][:, : setup.covariates].astype(float)
-        found = self.correct(sensors, rows["time"], rows["exposure"], rows["mean"], covariates)
-        wander, shared = self._wander(sensors, found)
-        return SensorMeans(
-            rows=rows,
-            means=found.values,
-            amplification=np.exp(-2 * found.gain),
-            correction_std=np.sqrt(found.variance),
-            wander=wander,
-            shared=shared,
-            reference=setup.reference[sensors],
-        )
-
-    def correct(
-        self, sensors: Ints, time: Ints, exposure: Floats, values: Floats, covariates: Floats
-    ) -> Correction:
-        """Any sensors' values."""
-        calibration, found = self._learnt.calibration, np.empty((4, len(sensors)))
-        for sensor, own in _by_sensor(sensors):
-            part = calibration.correct(
-                self._context.setup, sensor, time[own], exposure[own], values[own], covariates[own]
-            )
-            unknown = np.square(self._unknown_wear(sensor) * part.values)
-            found[:, own] = part._replace(
-                variance=part.variance + unknown + self._unknown_offset(sensor) ** 2
-            )
-        return Correction._make(found)
+    def error_terms(self) -> list[tuple[float, ...]]:
+        """By sensor, those of `Errors`, with the noise as successive readings show it."""
+        setup, hyperparameters = self.setup, self._learnt.hyperparameters
+        found: list[tuple[float, ...]] = []
+        process = hyperparameters.process_terms
+        for sensor in range(len(setup.roles)):
+            gain, zero = setup.stated_gains.item(sensor), setup.offsets.item(sensor)
+            history = self._learnt.calibration.sensors.get(sensor)
+            if history and (last := history.trajectory):
+                gain = last.means.item(0, now := last.knots.searchsorted(0.0))
+                zero = last.means.item(1, now) if last.has_zero else zero
+            noise = hyperparameters.noise_terms(sensor, as_learnt=True)
+            found.append((*noise, *process, math.exp(min(gain, 700)), zero))
+        return found
 
     def errors(self) -> Errors:
         """For weighing comparisons."""
-        setup, hyperparameters = self._context.setup, self._learnt.hyperparameters
-        gains, zeros = setup.stated_gains.copy(), setup.offsets.copy()
-        for sensor, history in self._learnt.calibration.sensors.items():
-            if last := history.trajectory:
-                gains[sensor] = last.means[0, now := last.knots.searchsorted(0)]
-                zeros[sensor] = last.means[1, now] if last.has_zero else zeros[sensor]
-        return Errors(self.white, hyperparameters.process_variance, np.exp(gains), zeros)
-
-    def white(self, sensors: Ints, values: Floats) -> Floats:
-        """The noise as successive readings show it, which the bins then put to the test."""
-        return self._learnt.hyperparameters.white(sensors, values, as_learnt=True)
+        return Errors._make(np.array(self.error_terms()).T)
 
     @property
     def near_zero(self) -> float:
         """The size below which values have no meaningful ratio, if their zero is arbitrary."""
         spread: float = self._learnt.hyperparameters.variance**0.5
-        return spread * self._context.setup.settings.offset
+        return spread * self.setup.settings.offset
 
     def knows_wear(self, sensor: int) -> bool:
         """Whether any comparison measures a wearing sensor's loss."""
-        setup, calibration = self._context.setup, self._learnt.calibration
-        if setup.settings.recovers:
-            first, second = calibration.bins["sensor"].T
-            return calibration.fitted_until is not None and sensor in (*first, *second)
-        return int(setup.groups[sensor]) in calibration.curves
+        calibration = self._learnt.calibration
+        if self.setup.settings.recovers:
+            return calibration.fitted_until is not None and sensor in calibration.bins["sensor"]
+        return self.setup.groups.item(sensor) in calibration.curves
 
-    def _wander(self, sensors: Ints, found: Correction) -> tuple[Floats, Floats]:
-        """Its own and the shared, on the fused scale."""
-        variances, factors = self._learnt.calibration.variances, np.exp(found.gain)
-        if not variances.moving:
-            return np.zeros(len(sensors)), np.zeros(len(sensors))
-        own = terms.wander(variances, sensors, found.values * factors) / factors**2
-        shared = terms.wander(variances, np.full(len(sensors), terms.SHARED), found.values)
-        fallible = ~self._context.setup.reference[sensors]
-        return variances.tails * own, variances.tails * shared * fallible
+    def fit_of(self, sensor: int) -> SensorFit:
+        """The calibration's."""
+        return self._learnt.calibration.fit_of(self.setup, sensor)
 
-    def _unknown_offset(self, sensor: int) -> float:
-        """One that has been seen, and that the settings do not allow. A gain takes about half."""
-        return 0.0 if self._context.setup.reference[sensor] else self._learnt.findings.offset / 2
+    def allowances(self, sensor: int) -> tuple[float, ...]:
+        """The errors that the fit lacks, in the order in which `_corrected` takes them."""
+        learnt, fallible = self._learnt, sensor not in self.setup.references
+        variances = learnt.calibration.variances
+        return (
+            *learnt.hyperparameters.noise_terms(sensor),
+            *terms.wander_terms(variances, sensor),
+            *(terms.wander_terms(variances, terms.SHARED) if fallible else (0.0, 0.0)),
+            variances.tails,
+            self._unknown_wear(sensor),
+            # An offset that has been seen, and that the settings do not allow: a gain takes half.
+            learnt.findings.offset / 2 * fallible,
+        )
 
     def _unknown_wear(self, sensor: int) -> float:
         """With no curve, any of the change seen so far may be wear, and more as time passes."""
-        if not self._context.setup.wears[sensor] or self.knows_wear(sensor):
+        if not self.setup.wears[sensor] or self.knows_wear(sensor):
             return 0.0
         hyperparameters = self._learnt.hyperparameters
         if self._context.sensors[sensor].starting_exposure:
@@ -123,6 +88,66 @@ class Corrector:
         return float(min(max(changed, LOSS * self._learnt.windows / LIFE), LOSS))
 
 
-def _by_sensor(sensors: Ints) -> Iterator[tuple[int, Ints]]:
-    for sensor in np.flatnonzero(np.bincount(sensors)).tolist():
-        yield sensor, np.flatnonzero(sensors == sensor)
+class CorrectedReadings(NamedTuple):
+    """What becomes of some readings."""
+
+    values: Floats
+    stds: Floats
+    ages: Floats  # of their sensors
+
+
+@columnar
+def correct_readings(calls: Sequence[tuple[Corrector, Rows, Floats]]) -> list[CorrectedReadings]:
+    """Equation (11.1). A call has a unit's corrector, its readings, and their exposures."""
+    correctors, parts, exposures = zip(*calls, strict=True)
+    units, rows = Segments.of(parts), join(*parts)
+    covariates = covariates_of(rows, correctors[0].setup.covariates)
+    found, white, wander, shared = _corrected(
+        correctors, units, rows, np.concatenate(exposures), rows["value"], covariates
+    )
+    noise = white * np.exp(-2 * found.gain)
+    noise = np.where(np.isnan(noise), np.square(_UNKNOWN_NOISE * found.values), noise)
+    stds = np.sqrt(noise + found.variance + (wander + shared))
+    return list(map(CorrectedReadings, *map(units.split, (found.values, stds, found.age))))
+
+
+@columnar
+def correct_summaries(calls: Sequence[tuple[Corrector, Rows]]) -> list[SensorMeans]:
+    """A unit's summaries on the fused scale."""
+    correctors, parts = zip(*calls, strict=True)
+    units, rows, setup = Segments.of(parts), join(*parts), correctors[0].setup
+    covariates = rows["covariates"][:, : setup.covariates].astype(float)
+    found, _, wander, shared = _corrected(
+        correctors, units, rows, rows["exposure"], rows["mean"], covariates
+    )
+    columns = found.values, np.exp(-2 * found.gain), np.sqrt(found.variance), wander, shared
+    reference = setup.reference[rows["sensor"]]
+    return list(map(SensorMeans, parts, *map(units.split, (*columns, reference))))
+
+
+def _corrected(
+    correctors: Sequence[Corrector],
+    units: Segments,
+    rows: Rows,
+    exposure: Floats,
+    raw: Floats,
+    covariates: Floats,
+) -> tuple[Correction, Floats, Floats, Floats]:
+    """With the raw noise's variance, and on the fused scale the own and the shared wander's."""
+    count = len(correctors[0].setup.roles)
+    series: Ints = units.owners() * count + rows["sensor"]
+    found = correct(
+        lambda number: correctors[number // count].fit_of(number % count),
+        series, rows["time"], exposure, raw, covariates,
+    )  # fmt: skip
+    table = np.array([each.allowances(sensor) for each in correctors for sensor in range(count)])
+    floor, slope, own, own_slope, shared, shared_slope, tails, wear, offset = table.T.take(
+        series, 1
+    )
+    squares = np.square(found.values)
+    return (
+        found._replace(variance=found.variance + wear * wear * squares + offset * offset),
+        floor + slope * np.square(raw),
+        tails * (own * np.exp(-2 * found.gain) + own_slope * squares),
+        tails * (shared + shared_slope * squares),
+    )

@@ -85,7 +85,7 @@ class Diagnosis:
         # It is asked for again only if a check has been made, has ended, and was not enough.
         before, learnt.findings.checking = learnt.findings.checking, checked
         if before is None or (before and not checked):
-            partner = "reference" if context.setup.reference.any() else "backup"
+            partner = "reference" if context.setup.references else "backup"
             message = (
                 "the 95% error of its correction is about to pass the tolerance of "
                 f"{context.setup.settings.tolerance:.3%}: read the {partner}"

@@ -26,23 +26,21 @@ import numpy as np
 from streamfuse.config.instrument import Instrument
 from streamfuse.engine.context import Pass, Timer
 from streamfuse.engine.curve_rows import curve_rows
-from streamfuse.engine.scheduler import ProvisionalTasks, Scheduler
+from streamfuse.engine.scheduler import TOGETHER, ProvisionalTasks, Scheduler
 from streamfuse.engine.sensor_index import SensorIndex
 from streamfuse.engine.service import MOST_WAITING, Entry
 from streamfuse.engine.state import Learnt, State
 from streamfuse.engine.units import Units
 from streamfuse.fusion.lattice import Posterior, Smoother
-from streamfuse.readings import SECOND, Note, Readings, Rows
+from streamfuse.readings import END, SECOND, Note, Readings, Rows
 from streamfuse.results import Reason, Rejection, Results
 from streamfuse.state.archive import Snapshot as Snapshot
 from streamfuse.windows.quarantine import Origin, Sender
-from streamfuse.windows.watermark import END
 
 Describe = Callable[[int], Origin]  # a reading's position -> its origin and bytes
 
 _SAMPLE = 9  # times from a push, whose median a few wild ones cannot move
 MAX_UNITS = 20_000  # in the memory of one process: about 3 GB
-_TOGETHER = 256  # units that are finished, or brought back to close their windows, in one step
 
 
 class Arrival(NamedTuple):
@@ -51,9 +49,9 @@ class Arrival(NamedTuple):
     now: int  # by the wall clock
     timestamp: Callable[[int], int | None] = lambda _: None  # by position, in microseconds
 
-    def of(self, row: np.void) -> int:
+    def of(self, position: int) -> int:
         """When one of them was sent, at the latest."""
-        return min(self.timestamp(int(row["position"])) or END, self.now)
+        return min(self.timestamp(position) or END, self.now)
 
 
 _UNTIMED = Arrival(END)
@@ -164,7 +162,7 @@ class Engine:
         known = self._reached if ordered else {}
         floors = {source: known.get(source, -END) for source in behind}
         if not floors and not self._scheduler.busy:
-            for name in list(islice(self._units.unfinished, min(_TOGETHER, self.max_units))):
+            for name in list(islice(self._units.unfinished, min(TOGETHER, self.max_units))):
                 self._units.get(name)
         results = self._fuse(*self._scheduler.step(floors, now))
         self._make_room(self._scheduler.take_dormant())
@@ -174,11 +172,13 @@ class Engine:
         """End of input: close and finalise every window. Snapshot before, not after."""
         yield self._fuse([], {})
         names = list(self._units)
-        for start in range(0, len(names), _TOGETHER):
-            left = names[start : start + _TOGETHER]
+        for start in range(0, len(names), TOGETHER):
+            left = names[start : start + TOGETHER]
             while left:
-                guard, units = self._scheduler.guard, self._units
-                more = [name for name in left if guard(name, units.get(name).finish) is False]
+                for name in left:
+                    self._units.get(name)
+                done = self._scheduler.run(left, lambda publisher: publisher.pipeline.finish())
+                more = [name for name in left if done.get(name) is False]
                 yield self._fuse(left, {}, last=set(left).difference(more))
                 left = more
             self._make_room()
@@ -284,14 +284,15 @@ class Engine:
         with suppress(ArithmeticError, RuntimeError, ValueError):  # then each tries alone, below
             stacked = iter(self._smooth([lattice for own in work.values() for lattice in own]))
 
-        def publish(name: str, found: list[Posterior] | None) -> None:
-            posteriors = self._smooth(work[name]) if found is None else found
-            publishers[name].publish(posteriors, previews.get(name), last=name in last)
-
         results, self._refused = Results(rejected=self._refused), []
         for name, own in work.items():
-            found = None if stacked is None else [next(stacked) for _ in own]
-            self._scheduler.guard(name, partial(publish, name, found))
+            found = None if stacked is None else list(islice(stacked, len(own)))
+            try:
+                if name not in self._scheduler.failed:
+                    posteriors = self._smooth(own) if found is None else found
+                    publishers[name].publish(posteriors, previews.get(name), last=name in last)
+            except Exception as error:
+                self._scheduler.fail(name, error)
             results.extend(self._units.active[name].collect())
         return results
 

@@ -22,10 +22,10 @@ def outlook(
     own = (bins["value"] - bins["zero"])[bins["sensor"] == sensor]
     level = float(np.sqrt(np.mean(np.square(own)))) if len(own) else 1.0
     covariates = np.tile(calibration.covariates.means[: setup.covariates], (len(times), 1))
-    zero = calibration.correct(
-        setup, sensor, times, exposure, np.zeros(len(times)), covariates
-    ).zero
-    found = calibration.correct(setup, sensor, times, exposure, zero + (level or 1), covariates)
+    sensors, zero = np.full(len(times), sensor), np.full(len(times), setup.offsets[sensor])
+    if history.trajectory and history.trajectory.has_zero:
+        zero = calibration.correct(setup, sensors, times, exposure, zero, covariates).zero
+    found = calibration.correct(setup, sensors, times, exposure, zero + (level or 1), covariates)
     return found.gain, np.sqrt(found.variance) / np.abs(found.values)
 
 

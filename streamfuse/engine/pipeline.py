@@ -4,30 +4,34 @@ Each stage takes whole windows and carries its own state across calls, so where 
 changes nothing. Closing a block is the one slow step; it is put off until something needs it.
 """
 
+from bisect import bisect_left
+
 import numpy as np
 
-from streamfuse.arrays import join, starts
+from streamfuse.arrays import copied, join, join_columns
 from streamfuse.calibration.exposure import Exposure
 from streamfuse.calibration.history import Archive
-from streamfuse.calibration.links import Pairer
+from streamfuse.calibration.links import from_pairs
+from streamfuse.calibration.pairs import Pairing
 from streamfuse.engine.blocks import Blocks
 from streamfuse.engine.context import Context
+from streamfuse.engine.corrector import CorrectedReadings, correct_readings
+from streamfuse.engine.reduction import Reduced, reduce
 from streamfuse.engine.rewind import resumption, rewind
 from streamfuse.engine.service import Entry
 from streamfuse.engine.silence import Cadence
 from streamfuse.engine.single_reading import publish_single, single_reading
 from streamfuse.engine.state import PARTS, State
 from streamfuse.fusion.estimates import SmoothingTask
-from streamfuse.readings import SECOND, Floats, Ints, Mask, Rows
+from streamfuse.readings import SECOND, Ints, Rows
 from streamfuse.results import Corrected, Rejection, Results
 from streamfuse.windows.aligner import LATE, Aligner, Discards
 from streamfuse.windows.bursts import Timing
 from streamfuse.windows.clock import tolerance
 from streamfuse.windows.duplicates import Fingerprints
 from streamfuse.windows.frontier import Behind
-from streamfuse.windows.outliers import Flags, RecentValues, find_outliers, remember
+from streamfuse.windows.outliers import Flags, RecentValues, find_outliers
 from streamfuse.windows.quarantine import Sender
-from streamfuse.windows.summary import Series, covariates_of, summarise
 from streamfuse.windows.watermark import VOTES
 
 _SPIKY = (
@@ -50,8 +54,9 @@ class Pipeline:
             recent.recent_values.append(RecentValues())
             recent.exposures.append(Exposure(sensor.starting_exposure))
             recent.silence.cadences.append(Cadence(recent.silence.windows))
-        known = {pairer.link: pairer for pairer in recent.pairers}
-        recent.pairers = [known.get(link) or Pairer(link) for link in context.setup.links]
+        known = {(each.link, each.side): each for each in recent.pairings}
+        routes = [(link, side) for link in context.setup.links for side in range(2)]
+        recent.pairings = [known.get(route) or Pairing(*route) for route in routes]
         self.aligner = Aligner(
             state.open,
             recent.fingerprints,
@@ -59,12 +64,13 @@ class Pipeline:
             instrument.fusion.max_gap,
         )
         self.blocks = Blocks(context, state.learnt, recent, self.archive)
+        self._slack = tolerance(self.aligner.timing)
         self._stranded: dict[str, int] = {}  # by source, the readings in a row that show it
         self._ahead: set[str] = set()  # the sources that have been reported
 
     def push(self, rows: Rows, source: str, sender: Sender, now: int) -> None:
         """Take a source's next readings. `now` is by the wall clock."""
-        if self.state.open.closed - now > (slack := tolerance(self.aligner.timing)):
+        if self.state.open.closed - now > (slack := self._slack):
             self._rewind_if_stranded(rows["time"], source, now)
         self.aligner.push(rows, source, sender, now)
         self.changed.add("open")
@@ -77,33 +83,41 @@ class Pipeline:
             )
             self.context.event("clock_fault", now, int(rows["sensor"][-1]), message)
 
-    def advance(self, behind: Behind) -> bool:
+    async def advance(self, behind: Behind) -> bool:
         """Process the windows that have closed, and say whether any had."""
         waiting = self.aligner.quarantined()
-        stream = self.aligner.release(behind)
+        stream = await self.aligner.release(behind)
         if waiting != self.aligner.quarantined():
             self.changed.add("open")
         if stream is not None:
             self.changed |= {"open", "recent"}
-            self._consume(stream, final=False)
+            await self._consume(stream, final=False)
         return stream is not None
 
-    def close_block(self, *, last: bool = False) -> None:
+    def span(self) -> int:
+        """About how many windows `advance` may make final, at most. Gaps count too."""
+        learnt, recent, window = self.state.learnt, self.state.recent, self.context.window
+        past, clock = learnt.fuser.past, self.aligner.frontier.clock() or 0
+        first = past.window * window if past else min(recent.began or clock, self.aligner.earliest)
+        return (clock - first) // window if self.context.publishes else 0
+
+    async def close_block(self, *, last: bool = False) -> None:
         """Close the open block."""
         self.changed |= {"recent", "learnt"}
-        self.tasks += self.blocks.close(last=last)
+        self.tasks += await self.blocks.close(last=last)
 
-    def finish(self) -> bool:
+    async def finish(self) -> bool:
         """At the end of input, process what is left. False if it has to be called again."""
         if (row := single_reading(self.state)) is not None:
             if self.context.publishes:
-                exposure = self.expose(row, row["bad"], self.state.recent.exposures)[0]
-                publish_single(self.context, self.blocks.corrector, row, exposure)
+                found = await reduce(self.context.setup, self.state.recent, row, row["bad"], False)
+                corrected = await correct_readings(self.blocks.corrector, row, found.exposure)
+                publish_single(self.context, row, corrected)
             return True
-        stream = self.aligner.flush(self.state.recent.began)
-        self._consume(stream, final=not self.aligner.more)
+        stream = await self.aligner.flush(self.state.recent.began)
+        await self._consume(stream, final=not self.aligner.more)
         if not self.aligner.more:
-            self.close_block(last=True)
+            await self.close_block(last=True)
         return not self.aligner.more
 
     def collect(self) -> Results:
@@ -123,45 +137,18 @@ class Pipeline:
                 results.skipped[name, "duplicate"] += discards.duplicates
         return results
 
-    def flags(self, stream: Rows, *, final: bool) -> Flags:
+    async def flags(self, stream: Rows, *, final: bool) -> Flags:
         """Judge readings that follow those that have been processed."""
         context, recent = self.context, self.state.recent
         if recent.service.pauses or recent.service.waiting:
-            stream = stream.copy()
+            stream = copied(stream)
             stream["bad"] |= recent.service.paused(stream)
-        windows = stream["time"] // context.window
-        return find_outliers(
-            stream, windows, recent.recent_values, context.settings.outliers, final=final
-        )
-
-    def expose(
-        self, stream: Rows, outlier: Mask, totals: list[Exposure]
-    ) -> tuple[Floats, dict[int, Series]]:
-        """Move `totals` on. Returns every reading's exposure, and each sensor's usable readings."""
-        context, exposure, series = self.context, np.empty(len(stream)), {}
-        by_value = context.instrument.degradation.exposure == "sum"
-        # A late reading is no use to the models, but nothing says that its value is wrong.
-        spoiled, usable = outlier & (stream["position"] != LATE), ~outlier
-        for note in self.state.recent.service.waiting:
-            if note.action not in ("paused", "resumed"):  # a summary must lie in one service period
-                start = note.time // context.window * context.window
-                earlier = slice(*stream["time"].searchsorted([start, note.time]))
-                usable[earlier] &= stream["sensor"][earlier] != note.sensor
-        for sensor, total in enumerate(totals):
-            if not len(own := np.flatnonzero(stream["sensor"] == sensor)):
-                continue
-            values, stated = stream["value"][own], stream["exposure"][own]
-            exposure[own] = total.expose(values, stated, spoiled[own], by_value=by_value)
-            if len(good := own[usable[own]]):
-                covariates = covariates_of(stream, context.setup.covariates)[good]
-                series[sensor] = Series(
-                    stream["time"][good], stream["value"][good], exposure[good], covariates
-                )
-        return exposure, series
+        modes = context.settings.outliers
+        return await find_outliers(stream, recent.recent_values, modes, context.window, final)
 
     def _rewind_if_stranded(self, times: Ints, source: str, now: int) -> None:
         """Readings that go on from where the unit left the present show that it was wrong to."""
-        context, slack = self.context, tolerance(self.aligner.timing)
+        context, slack = self.context, self._slack
         time = resumption(self.state, now + slack, context.window)
         if time is None:
             time = (now - slack) // context.window * context.window
@@ -177,118 +164,88 @@ class Pipeline:
             self.aligner.rewind(time, now + slack)
             self.changed, self._stranded = set(PARTS), {}
 
-    def _consume(self, stream: Rows, *, final: bool) -> None:
+    async def _consume(self, stream: Rows, *, final: bool) -> None:
         context, recent = self.context, self.state.recent
         stream = join(recent.held, stream)
         if not len(stream):
             return
         if recent.began is None:
-            recent.began = int(stream["time"][0])
-        flags = self.flags(stream, final=final)
-        recent.held = stream[flags.decided :].copy()
-        if not flags.decided:
+            recent.began = stream["time"].item(0)
+        outlier, recent.recent_values, onsets, witnessed = await self.flags(stream, final=final)
+        stream, recent.held = stream[: len(outlier)], copied(stream[len(outlier) :])
+        if not len(stream):
             return
-        stream, outlier = stream[: flags.decided], flags.outlier[: flags.decided]
-        for sensor, time in remember(stream, flags, recent.recent_values):
+        for time, sensor in sorted(onsets):
             message = "it repeats one value: its readings are flagged until it varies again"
             context.event("sensor_stuck", time, sensor, message)
-        if (proof := recent.spikes.prove_real(flags.witnessed[: flags.decided])) is not None:
-            context.event("model_misfit", int(stream["time"][proof]), None, _SPIKY)
+        if (proof := recent.spikes.prove_real(witnessed)) is not None:
+            context.event("model_misfit", proof, None, _SPIKY)
 
         recent.service.note_serials(stream)
-        totals = [each.total for each in recent.exposures]
-        exposure, series = self.expose(stream, outlier, recent.exposures)
-        rows = summarise(series, context.window, leaps=context.setup.rarely_compared)
-        corrected, versions = self._through_blocks(stream, exposure, totals, series, rows)
+        reduced = await reduce(context.setup, recent, stream, outlier, context.learns)
+        parts = await self._through_blocks(stream, reduced)
+        recent.exposures, recent.pairings = reduced.totals, reduced.pairings
         if context.learns:
-            self._note_silences(rows)
-        if context.publishes and len(shown := np.flatnonzero(stream["position"] != LATE)):
-            values, stds, ages = corrected[:, shown]
-            table = Corrected(
-                instrument=context.instrument.name,
-                unit=context.unit,
-                time=stream["time"][shown],
-                sensor=context.names[stream["sensor"][shown]],
-                raw=stream["value"][shown],
-                value=values,
-                exposure=ages,
-                outlier=outlier[shown],
-                curve=versions[shown],
-                std=stds,
-            )
+            self._note_silences(reduced.rows)
+        if not parts:
+            return
+        values, stds, ages = join_columns([part for part, _ in parts])
+        versions = np.array([version for _, version in parts]).repeat([len(p[0]) for p, _ in parts])
+        columns = [stream["time"], context.names[stream["sensor"]], stream["value"], values]
+        columns += [ages, outlier, versions, stds]
+        if np.count_nonzero(late := stream["position"] == LATE):
+            columns = [column[~late] for column in columns]
+        if len(columns[0]):
+            table = Corrected(context.instrument.name, context.unit, *columns)
             context.results.corrected.append(table)
 
-    def _through_blocks(
-        self,
-        stream: Rows,
-        exposure: Floats,
-        totals: list[float],
-        series: dict[int, Series],
-        rows: Rows,
-    ) -> tuple[Floats, Ints]:
-        """Fill and close blocks, and apply notes. `totals` are the exposures before the stream.
+    async def _through_blocks(
+        self, stream: Rows, reduced: Reduced
+    ) -> list[tuple[CorrectedReadings, int]]:
+        """Fill and close blocks, and apply notes.
 
-        Returns what `Corrector.readings` gives for each reading, and the version that gave it.
+        Returns the corrected readings in parts, each with the version that corrected it.
         """
-        context = self.context
-        recent = self.state.recent
-        blocks = self.blocks
-        width = self.context.window
-        nothing = Series(
-            np.empty(0, np.int64), np.empty(0), np.empty(0), np.empty((0, context.setup.covariates))
-        )
-        found = [
-            (pairer, side, pairs)
-            for pairer in recent.pairers
-            if context.learns and not series.keys().isdisjoint(pairer.link)
-            for side, pairs in enumerate(
-                pairer.pair([series.get(s, nothing) for s in pairer.link], width)
-            )
-            if pairs
-        ]
-        times, windows = np.ascontiguousarray(stream["time"]), np.ascontiguousarray(rows["window"])
-        occupied = windows[starts(windows)]
-        corrected, versions = np.empty((3, len(stream))), np.empty(len(stream), np.int64)
+        context, recent, blocks = self.context, self.state.recent, self.blocks
+        (exposure, _, rows, pairs, _), width = reduced, context.window
+        times, windows = stream["time"], rows["window"].tolist()
+        occupied, completed = list(dict.fromkeys(windows)), pairs["end"] // width
 
         def exposure_before(note: Entry) -> float:
             earlier = exposure[(stream["sensor"] == note.sensor) & (times < note.time)]
-            return float(earlier[-1]) if len(earlier) else totals[note.sensor]
+            return float(earlier[-1]) if len(earlier) else recent.exposures[note.sensor].total
 
-        done = 0
+        parts, done, paired = [], 0, 0
         while done < len(stream):
-            if not blocks.room():
-                self.close_block()
-            first = int(times[done]) // width
+            if not (room := blocks.room()):
+                await self.close_block()
+                room = blocks.room()
+            first = times.item(done) // width
             if (notes := recent.service.due((first + 1) * width)) and context.learns:
                 self.changed.add("learnt")
-                blocks.calibrator.take_notes(
-                    notes, {n: exposure_before(n) for n in notes}, first * width
-                )
+                exposures = {note: exposure_before(note) for note in notes}
+                blocks.calibrator.take_notes(notes, exposures, first * width)
             # This part ends with the block, or before the next note, or with the stream.
-            ends = occupied[int(occupied.searchsorted(first)) + blocks.room() - 1 :][:1] + 1
-            notes_next = (note.time // width for note in recent.service.waiting[:1])
-            stop = min([*ends.tolist(), *notes_next, int(times[-1]) // width + 1])
-            recent.block = join(
-                recent.block, rows[slice(*windows.searchsorted([first, stop]))].copy()
-            )
-            parts = [
-                (pairer, side, pairs.between(first * width, stop * width))
-                for pairer, side, pairs in found
-            ]
-            errors = blocks.corrector.errors() if any(len(part.end) for *_, part in parts) else None
-            for pairer, side, part in parts:
-                if errors and len(part.end):
-                    pairer.add(side, part, errors, width)
-            span = slice(done, int(times.searchsorted(stop * width)))
+            filling = bisect_left(occupied, first) + room - 1
+            stop = (occupied[filling] if filling < len(occupied) else times.item(-1) // width) + 1
+            if recent.service.waiting:
+                stop = min(stop, recent.service.waiting[0].time // width)
+            own = slice(bisect_left(windows, first), bisect_left(windows, stop))
+            recent.block = copied(recent.block, rows[own])
+            if context.learns and (upto := int(completed.searchsorted(stop))) > paired:
+                terms = blocks.corrector.error_terms()
+                recent.bins = copied(
+                    recent.bins, await from_pairs(pairs[paired:upto], terms, width)
+                )
+                paired = upto
+            own = slice(done, done := bisect_left(times, stop * width, done))
             if context.publishes:
-                corrected[:, span] = blocks.corrector.readings(stream[span], exposure[span])
-                versions[span] = self.state.learnt.calibration.version
-            done = span.stop
-        return corrected, versions
+                found = await correct_readings(blocks.corrector, stream[own], exposure[own])
+                parts.append((found, self.state.learnt.calibration.version))
+        return parts
 
     def _note_silences(self, rows: Rows) -> None:
-        context = self.context
-        roles = {sensor: settings.role for sensor, settings in context.settings.configured.items()}
+        context, roles = self.context, self.context.settings.roles
         for window, sensor, silence in self.state.recent.silence.silences(
             rows, roles, context.window
         ):

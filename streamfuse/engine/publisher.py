@@ -5,16 +5,17 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from streamfuse.arrays import join
+from streamfuse.arrays import join, join_columns
+from streamfuse.engine.corrector import correct_summaries
 from streamfuse.engine.forecast import Z95
 from streamfuse.engine.pipeline import Pipeline
+from streamfuse.engine.reduction import reduce
 from streamfuse.fusion.estimates import Estimates, SmoothingTask, estimate
+from streamfuse.fusion.hyperparameters import observe
 from streamfuse.fusion.lattice import Lattice, Posterior
-from streamfuse.readings import SECOND, Rows
+from streamfuse.readings import END, SECOND, Rows
 from streamfuse.results import Fused
 from streamfuse.windows.aligner import PROMPT
-from streamfuse.windows.summary import summarise
-from streamfuse.windows.watermark import END
 
 _NIGHTLY = 3600.0  # seconds between two looks at whether the night is over
 _DORMANT = 86_400.0  # seconds without a reading, after which a quiet unit may leave memory
@@ -36,7 +37,9 @@ class Publisher:
         pipeline.state.learnt.fuser.configure(self._context.instrument.fusion, self._context.window)
         self._shown = pipeline.state.open.closed  # windows before this time have had their preview
         self._heard: float | None = None  # the caller's time at the last reading
-        self._due, self._prompted = np.inf, False
+        self._due = np.inf  # seconds after that, or 0 until it has been worked out
+        self._prompted = False
+        self._prepared: tuple[object, ProvisionalTask | None] = None, None  # and for what
 
     def heard(self) -> None:
         """Note that readings came, at about the time of the next call of `overdue`."""
@@ -44,13 +47,15 @@ class Publisher:
 
     def overdue(self, now: float) -> bool:
         """Whether `prompt` has something to do."""
+        grace = min(self._context.instrument.grace, PROMPT)
         if self._heard is None:
+            self._heard, self._due = now, 0.0
+        if not self._due and now - self._heard >= grace / SECOND:
             # The reading that closes the window is given time to come, lest it be preempted.
             window, clock = self._context.window, self.pipeline.aligner.frontier.clock() or 0
             rest = window - clock % window + min(2 * self._stride(), window // 2)
-            grace = min(self._context.instrument.grace, PROMPT)
-            self._heard, self._due = now, (rest + grace) / SECOND
-        return now - self._heard >= self._due
+            self._due = (rest + grace) / SECOND
+        return 0 < self._due <= now - self._heard
 
     def is_dormant(self, now: float) -> bool:
         """Whether it has been reported quiet, and has been so for long."""
@@ -60,19 +65,30 @@ class Publisher:
         """Whether windows before this time have had no preview, or have had readings since."""
         return complete > min(self._shown, self.pipeline.aligner.earliest)
 
-    def preview(self, complete: int) -> ProvisionalTask | None:
+    async def preview(self, complete: int) -> ProvisionalTask | None:
         """For the windows before this time that lack one. They need not have closed."""
-        pipeline, aligner = self.pipeline, self.pipeline.aligner
+        aligner = self.pipeline.aligner
         if not self.lacks(complete):
             return None
-        first, held = min(self._shown, aligner.earliest), pipeline.state.recent.held
+        first, unchanged = min(self._shown, aligner.earliest), aligner.earliest >= complete
+        (purpose, task), self._prepared = self._prepared, (None, None)
+        if not unchanged or purpose != self._purpose(complete):
+            task = await self._plan_until(first, complete)
         self._shown, aligner.earliest = complete, END
-        if complete > pipeline.state.open.closed:
-            waiting = aligner.peek()
-            held = join(held, waiting[: waiting["time"].searchsorted(complete)])
-        return self._plan(held, first // self._context.window)
+        return task
 
-    def prompt(self) -> ProvisionalTask | None:
+    def may_prepare(self) -> bool:
+        """Whether a window has ended, and its preview only waits for the grace."""
+        aligner = self.pipeline.aligner
+        return self._prepared[0] is None and aligner.ended() > self._shown <= aligner.earliest
+
+    async def prepare(self) -> None:
+        """Work out the next preview now, in case no more readings come for it."""
+        if self.may_prepare():
+            ended, self.pipeline.aligner.earliest = self.pipeline.aligner.ended(), END
+            self._prepared = self._purpose(ended), await self._plan_until(self._shown, ended)
+
+    async def prompt(self) -> ProvisionalTask | None:
         """First, for the open windows, which the wall clock says are over. Then, an event."""
         aligner, context = self.pipeline.aligner, self._context
         quiet = max(_QUIET_WINDOWS * context.window, _QUIET_STRIDES * self._stride())
@@ -90,8 +106,8 @@ class Publisher:
             )
             return None
         self._prompted, self._due = True, seconds
-        waiting = join(self.pipeline.state.recent.held, aligner.peek())
-        return self._plan(waiting, self._shown // context.window)
+        waiting = join(self.pipeline.state.recent.held, await aligner.peek())
+        return await self._plan(waiting, self._shown // context.window)
 
     def lattices(self, preview: ProvisionalTask | None) -> list[Lattice]:
         """Those that `publish` needs the posteriors of."""
@@ -110,14 +126,14 @@ class Publisher:
 
         tasks, self.pipeline.tasks = self.pipeline.tasks, []
         if parts := [estimates(task) for task in tasks]:
-            self._add(Estimates.join(parts), 1, "final")
+            self._add(join_columns(parts), 1, "final")
         for width, view in views.items():
             found = [
                 view.add(part, width, task.memories, final=last and task is tasks[-1])
                 for task, part in zip(tasks, parts, strict=True)
             ]
             if done := [each for each in found if each]:
-                self._add(Estimates.join(done), width, "final")
+                self._add(join_columns(done), width, "final")
         if preview:
             fine, first = estimates(preview.task), preview.first
             self._add(fine.after(int(fine.windows.searchsorted(first))), 1, "provisional")
@@ -139,28 +155,37 @@ class Publisher:
             if (last + 1) // width > first // width
         ]
 
-    def _plan(self, waiting: Rows, first: int) -> ProvisionalTask | None:
+    def _purpose(self, complete: int) -> object:
+        """All that a preview depends on, beside its readings."""
+        learnt = self.pipeline.state.learnt
+        return complete, learnt.windows, learnt.calibration.version
+
+    async def _plan_until(self, first: int, complete: int) -> ProvisionalTask | None:
+        waiting = self.pipeline.state.recent.held
+        if complete > self.pipeline.state.open.closed:
+            waiting = join(waiting, await self.pipeline.aligner.peek(complete))
+        return await self._plan(waiting, first // self._context.window)
+
+    async def _plan(self, waiting: Rows, first: int) -> ProvisionalTask | None:
         pipeline, learnt = self.pipeline, self.pipeline.state.learnt
-        rows = join(pipeline.blocks.unfinal(learnt.rows), pipeline.state.recent.block)
+        recent, corrector = pipeline.state.recent, pipeline.blocks.corrector
+        parts = [pipeline.blocks.unfinal(learnt.rows), recent.block]
         if len(waiting):  # they have not been through the unit yet: judge them by what is known
-            outlier = pipeline.flags(waiting, final=True).outlier
-            totals = pipeline.state.recent.exposures
-            series = pipeline.expose(waiting, outlier, [copy(total) for total in totals])[1]
-            rows = join(rows, summarise(series, self._context.window))
-        if not len(rows) or rows["window"][-1] < first:
+            outlier = (await pipeline.flags(waiting, final=True)).outlier
+            parts.append((await reduce(self._context.setup, recent, waiting, outlier, False)).rows)
+        if not len(rows := join(*parts)) or rows["window"].item(-1) < first:
             return None
         hyperparameters = copy(learnt.hyperparameters)
         hyperparameters.noises = dict(hyperparameters.noises)
-        means = pipeline.blocks.corrector.summaries(rows)
+        means = await correct_summaries(corrector, rows)
         hyperparameters.guess_noise(rows)
-        hyperparameters.guess_kernel(means)
-        found = hyperparameters.observations(means)
-        near_zero = pipeline.blocks.corrector.near_zero
-        used, _ = copy(learnt.fault_detector).check(means, found, near_zero)
-        if hyperparameters.windows and len(used) < len(rows):
+        await hyperparameters.guess_kernel(means)
+        found = await observe(hyperparameters, means)
+        if hyperparameters.windows and not learnt.fault_detector.finds_none(means, found):
+            used, _ = copy(learnt.fault_detector).check(means, found, corrector.near_zero)
             if not len(used) or rows["window"][used[-1]] < first:
                 return None
-            found = hyperparameters.observations(means.take(used))
+            found = await observe(hyperparameters, means.take(used))
         # Windows of a gap before `first` were not shown when they closed: nothing bounded them.
         if start := int(found.windows.searchsorted(first)):
             first = int(found.windows[start - 1]) + 1
@@ -168,7 +193,7 @@ class Publisher:
             first = learnt.fuser.past.window + 1
         if self._crossed(first, int(found.windows[-1])):
             start = 0  # a coarse window needs all of its fine ones that are not final
-        task = learnt.fuser.preview(found, hyperparameters, start, self._context.window)
+        task = await learnt.fuser.preview(found, hyperparameters, start, self._context.window)
         return ProvisionalTask(task, first)
 
     def _add(

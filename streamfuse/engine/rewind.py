@@ -7,7 +7,7 @@ sensors shared them for longer than a burst, or the state is of format 1.
 import msgspec
 
 from streamfuse.calibration.history import Calibration
-from streamfuse.calibration.links import Pairer
+from streamfuse.calibration.pairs import Pairing
 from streamfuse.engine.state import State
 from streamfuse.fusion.timescales import CoarseWindow
 
@@ -33,10 +33,8 @@ def rewind(state: State, time: int, window: int) -> None:
     )
     learnt.unlearnt = min(learnt.unlearnt, len(learnt.rows))
     recent.began = recent.began and min(recent.began, time)
-    recent.pairers = [
-        Pairer(each.link, fresh=[bins.compress(bins["end"] < time) for bins in each.fresh])
-        for each in recent.pairers
-    ]
+    recent.pairings = [Pairing(each.link, each.side) for each in recent.pairings]
+    recent.bins = recent.bins.compress(recent.bins["end"] < time)
     for memory in recent.fingerprints:
         memory.page_ends = [min(end, time) for end in memory.page_ends]
         memory.horizon = memory.horizon and min(memory.horizon, time)

@@ -5,18 +5,22 @@ when results appear, never what they are. One unit's failure never stops the oth
 """
 
 import logging
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Iterable
 from itertools import islice
 from typing import TypeVar
 
+from streamfuse.columnar import Work, run_together
+from streamfuse.engine.context import Settings
 from streamfuse.engine.publisher import ProvisionalTask, Publisher
 from streamfuse.results import Results
 from streamfuse.windows.frontier import Behind
 
-_BLOCKS_PER_STEP = 8  # blocks closed in one step, when nothing waits for them: each may refit
-_UNITS_PER_STEP = 50  # units whose windows are processed in one live step
-_WINDOWS = 100_000  # final estimates in one step, past which other units wait for the next
+TOGETHER = 256  # units whose work is done in one pass: more would gain little, and leave the cache
+_BLOCKS_PER_STEP = 12  # that are closed in one live step: each may refit
+_AHEAD = 50  # units with new readings, from which provisional estimates get a step of their own
+_WINDOWS = (
+    100_000  # final estimates that one step may give, past which other units wait for the next
+)
 _BATCH, _BATCHED = 500, 300_000  # readings that wait for a batch: in one unit, and in all
 _PROMPT_EVERY = 0.2  # seconds between two looks for quiet units, each of which visits them all
 
@@ -34,7 +38,9 @@ class Scheduler:
         self.behind: Behind = {}
         self.blocked: dict[str, None] = {}  # wait for a source that is behind
         self._touched: dict[str, None] = {}  # may have windows to close
+        self._unchecked: dict[str, None] = {}  # have been touched since the last step
         self._deferred: dict[str, None] = {}  # wait for more readings, on a backlog
+        self._unprepared: dict[str, None] = {}  # will soon lack provisional estimates
         self._unpreviewed: dict[str, None] = {}  # lack provisional estimates
         self._full: dict[str, None] = {}  # have a full block
         self._dormant: list[str] = []
@@ -43,18 +49,19 @@ class Scheduler:
     @property
     def busy(self) -> bool:
         """Whether a step has anything to do."""
-        return bool(self._touched or self._full)
+        return bool(self._touched or self._full or self._unprepared)
 
     def add(self, name: str, publisher: Publisher) -> None:
         """Take on a new or a restored unit."""
         self.publishers[name] = publisher
-        self._touched[name] = None
+        self._touched[name] = self._unchecked[name] = None
         _mark(self._full, name, not publisher.pipeline.blocks.room())
 
     def remove(self, name: str) -> bool:
         """Let a unit go. True if it has work left, or may have."""
         del self.publishers[name]
-        self._unpreviewed.pop(name, None)
+        for passing in (self._unchecked, self._unprepared, self._unpreviewed):
+            passing.pop(name, None)
         queues = [q for q in (self.blocked, self._touched, self._deferred, self._full) if name in q]
         for queue in queues:
             del queue[name]
@@ -68,103 +75,139 @@ class Scheduler:
     def touch(self, name: str) -> None:
         """Note that a unit has new readings."""
         self.publishers[name].heard()
-        self._touched[name] = None
+        self._touched[name] = self._unchecked[name] = None
 
     def step(self, behind: Behind, now: float | None) -> tuple[list[str], ProvisionalTasks]:
         """Do some work. Returns the units that may have results, and their provisional work."""
         if behind != self.behind:
             self.behind = behind
             self._touched |= self.blocked
+            self._unchecked |= self.blocked
         batching = bool(behind) and now is None and len(self.publishers) > 1
         if not batching:
             self._touched |= self._deferred
-        if (
-            now is not None
-            and len(self._touched) > _UNITS_PER_STEP
-            and (early := self._preview_ahead())
-        ):
+        # A fleet's windows all close at once: estimate them all before processing any.
+        unchecked, self._unchecked = self._unchecked, {}
+        many = now is not None and len(self._touched) > _AHEAD
+        if many and (early := self._preview(unchecked)):
             return list(early), early
+        if prepared := self._prepare(unchecked if many else (), live=now is not None):
+            return [name for name in prepared if name in self.failed], {}
         active, closed = self._close_windows(batching=batching, live=now is not None)
         if not closed and (now is None or not self._unpreviewed):
-            for name in list(islice(self._full, _BLOCKS_PER_STEP)):
-                self.guard(name, self.publishers[name].pipeline.close_block)
-                active.append(name)
+            names = list(islice(self._full, TOGETHER if now is None else _BLOCKS_PER_STEP))
+            self.run(names, lambda publisher: publisher.pipeline.close_block())
+            active += names
+            for name in names:
                 del self._full[name]
-        previews = {} if now is None else self._preview(now)
+        previews: ProvisionalTasks = {}
+        if now is not None:
+            previews, self._unpreviewed = self._preview(self._unpreviewed), {}
+            previews |= self._prompt(now, previews)
         return [*dict.fromkeys([*active, *previews])], previews
 
-    def guard(self, name: str, work: Callable[[], _T]) -> _T | None:
-        """Do one unit's work. If it fails, the unit is set aside, with its stored state intact."""
-        try:
-            return None if name in self.failed else work()
-        except Exception as error:
-            pipeline = self.publishers[name].pipeline
-            where = {"instrument": pipeline.context.instrument.name, "unit": name}
-            _log.exception("A unit failed", extra=where)
-            self.failed.add(name)
-            pipeline.tasks, pipeline.aligner.more, pipeline.context.results = [], False, Results()
-            message = (
-                f"an internal error ({error!r}) stopped this unit: its readings since the last "
-                "commit are lost, and later ones are rejected until a restart, which resumes from "
-                "its stored state. Please report this"
-            )
-            pipeline.context.event(
-                "unit_failed", pipeline.aligner.frontier.clock() or 0, None, message
-            )
-            return None
+    def run(self, names: Iterable[str], work: Callable[[Publisher], Work[_T]]) -> dict[str, _T]:
+        """Do some units' work together. Returns the results of those that have not failed."""
+        groups: dict[Settings, list[str]] = {}
+        for name in names:
+            if name not in self.failed:
+                groups.setdefault(self.publishers[name].pipeline.context.settings, []).append(name)
+        done: dict[str, _T] = {}
+        for group in groups.values():
+            for start in range(0, len(group), TOGETHER):
+                jobs = {name: work(self.publishers[name]) for name in group[start:][:TOGETHER]}
+                done |= run_together(jobs, self.fail)
+        return done
 
-    def _preview_ahead(self) -> ProvisionalTasks:
-        """A fleet's windows all close at once: estimate them all before processing any."""
-        previews: ProvisionalTasks = {}
-        for name in self._touched:
-            publisher = self.publishers[name]
-            if publisher.lacks(complete := publisher.pipeline.aligner.complete(self.behind)):
-                previews[name] = self.guard(name, partial(publisher.preview, complete))
-        return {name: each for name, each in previews.items() if name not in self.failed}
+    def fail(self, name: str, error: Exception) -> None:
+        """Set a unit aside, with its stored state intact."""
+        pipeline = self.publishers[name].pipeline
+        where = {"instrument": pipeline.context.instrument.name, "unit": name}
+        _log.error("A unit failed", exc_info=error, extra=where)
+        self.failed.add(name)
+        pipeline.tasks, pipeline.aligner.more, pipeline.context.results = [], False, Results()
+        message = (
+            f"an internal error ({error!r}) stopped this unit: its readings since the last "
+            "commit are lost, and later ones are rejected until a restart, which resumes from "
+            "its stored state. Please report this"
+        )
+        pipeline.context.event("unit_failed", pipeline.aligner.frontier.clock() or 0, None, message)
 
     def _close_windows(self, *, batching: bool, live: bool) -> tuple[list[str], int]:
         """Advance touched units. Returns those with results, and how many closed windows."""
-        active, closed, windows = [], 0, 0
+        active, chosen, load, windows = [], [], 0, 0
         # A step costs much the same for one window as for many, so on a fleet's backlog each unit
         # waits for a worthwhile batch.
         least = min(_BATCH, _BATCHED // len(self.publishers)) if batching else 0
         for name in list(self._touched):
             pipeline = self.publishers[name].pipeline
-            news = pipeline.state.open.discards or pipeline.context.results.events
-            waits = bool(least) and pipeline.aligner.size() < least and not news
-            _mark(self._deferred, name, waits)
-            moved = False if waits else self.guard(name, partial(pipeline.advance, self.behind))
-            if not waits and self.publishers[name].lacks(pipeline.aligner.complete(self.behind)):
-                self._unpreviewed[name] = None
-            if moved:
-                closed += 1
-                windows += sum(int(task.windows[-1] - task.windows[0]) for task in pipeline.tasks)
-            if moved is not False:
-                _mark(self._full, name, bool(moved) and not pipeline.blocks.room())
-            if moved is not False or news or pipeline.state.open.discards:
+            if news := pipeline.state.open.discards or pipeline.context.results.events:
                 active.append(name)
-            _mark(self._touched, name, not waits and pipeline.aligner.more)
-            _mark(
-                self.blocked, name, not waits and pipeline.aligner.blocker(self.behind) is not None
-            )
-            if windows > _WINDOWS or (live and closed >= _UNITS_PER_STEP):
-                break
-        return active, closed
+            if least and not news and pipeline.aligner.size() < least:
+                self._deferred[name] = self._touched.pop(name)
+                self.blocked.pop(name, None)
+            elif pipeline.aligner.may_release():
+                chosen.append(name)
+                load += TOGETHER // _BLOCKS_PER_STEP if live and name in self._full else 1
+                windows += pipeline.span()
+                if load >= TOGETHER or windows > _WINDOWS:
+                    break
+            else:
+                self._settle(name)
+        moved = self.run(chosen, lambda publisher: publisher.pipeline.advance(self.behind))
+        for name in chosen:
+            pipeline = self.publishers[name].pipeline
+            self._settle(name)
+            if moved.get(name) is not False:
+                _mark(self._full, name, name in moved and not pipeline.blocks.room())
+            if moved.get(name) is not False or pipeline.state.open.discards:
+                active.append(name)
+        return active, sum(moved.values())
 
-    def _preview(self, now: float) -> ProvisionalTasks:
-        previews = {}
-        for name in self._unpreviewed:
-            complete = self.publishers[name].pipeline.aligner.complete(self.behind)
-            previews[name] = self.guard(name, partial(self.publishers[name].preview, complete))
-        self._unpreviewed = {}
-        if not self.behind and now >= self._prompted + _PROMPT_EVERY:
-            self._prompted = now
-            for name, publisher in self.publishers.items():
-                if publisher.overdue(now) and not previews.get(name):
-                    previews[name] = self.guard(name, publisher.prompt)
-                elif publisher.is_dormant(now) and name not in self.failed:
-                    self._dormant.append(name)
-        return previews
+    def _settle(self, name: str) -> None:
+        """Note what a unit waits for, now that it has been looked at."""
+        publisher = self.publishers[name]
+        aligner = publisher.pipeline.aligner
+        if publisher.lacks(aligner.complete(self.behind)):
+            self._unpreviewed[name] = None
+        self._deferred.pop(name, None)
+        _mark(self._touched, name, aligner.more)
+        _mark(self.blocked, name, aligner.blocker(self.behind) is not None)
+
+    def _prepare(self, names: Iterable[str], *, live: bool) -> list[str]:
+        """Spend the grace on some units' previews, so that a fleet's are quick to publish."""
+        self._unprepared |= dict.fromkeys(n for n in names if self.publishers[n].may_prepare())
+        due = list(islice(self._unprepared, TOGETHER if live else None))
+        for name in due:
+            del self._unprepared[name]
+        self.run(due := due if live else [], Publisher.prepare)
+        return due
+
+    def _preview(self, names: Iterable[str]) -> ProvisionalTasks:
+        """For those that lack provisional estimates."""
+
+        def complete(publisher: Publisher) -> int:
+            return publisher.pipeline.aligner.complete(self.behind)
+
+        publishers = self.publishers
+        due = [
+            n
+            for n in names
+            if n not in self.failed and publishers[n].lacks(complete(publishers[n]))
+        ]
+        return dict.fromkeys(due) | self.run(due, lambda each: each.preview(complete(each)))
+
+    def _prompt(self, now: float, previews: ProvisionalTasks) -> ProvisionalTasks:
+        """For the units that have gone quiet."""
+        if self.behind or now < self._prompted + _PROMPT_EVERY:
+            return {}
+        self._prompted, due = now, []
+        for name, publisher in self.publishers.items():
+            if publisher.overdue(now) and not previews.get(name):
+                due.append(name)
+            elif publisher.is_dormant(now) and name not in self.failed:
+                self._dormant.append(name)
+        return dict.fromkeys(due) | self.run(due, Publisher.prompt)
 
 
 def _mark(members: dict[str, None], name: str, belongs: bool) -> None:

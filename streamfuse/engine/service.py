@@ -1,6 +1,7 @@
 """A unit's service log: the notes that wait for their time, the pauses, and the serial numbers."""
 
 from bisect import insort
+from itertools import filterfalse
 
 import msgspec
 import numpy as np
@@ -43,6 +44,14 @@ class ServiceLog(msgspec.Struct):
             )
         return paused
 
+    def superseded(self, stream: Rows, window: int) -> Mask:
+        """The readings before a note in its window: a summary must lie in one service period."""
+        found = np.zeros(len(stream), bool)
+        for note in filterfalse(_is_pause, self.waiting):
+            earlier = slice(*stream["time"].searchsorted([note.time // window * window, note.time]))
+            found[earlier] |= stream["sensor"][earlier] == note.sensor
+        return found
+
     def spans(self) -> list[tuple[int, int, int]]:
         """The sensor, start and end of each pause."""
         notes = sorted(self.pauses + [each for each in self.waiting if _is_pause(each)])
@@ -56,6 +65,8 @@ class ServiceLog(msgspec.Struct):
 
     def note_serials(self, stream: Rows) -> None:
         """A change of serial number is a replacement."""
+        if not np.count_nonzero(stream["serial"]):
+            return
         numbered = stream.compress(stream["serial"] != 0)
         for sensor in set(numbered["sensor"].tolist()):
             own = numbered.compress(numbered["sensor"] == sensor)
@@ -66,7 +77,8 @@ class ServiceLog(msgspec.Struct):
 
     def due(self, before: int) -> list[Entry]:
         """Hand over the notes before a time."""
-        due = [each for each in self.waiting if each.time < before]
+        if not (due := [each for each in self.waiting if each.time < before]):
+            return due
         del self.waiting[: len(due)]
         for entry in filter(_is_pause, due):
             insort(self.pauses, Entry(entry.time, entry.sensor, entry.action))

@@ -7,10 +7,10 @@ No model is set up, which in a fleet of such keys would be nearly all of the wor
 import numpy as np
 
 from streamfuse.engine.context import Context
-from streamfuse.engine.corrector import Corrector
+from streamfuse.engine.corrector import CorrectedReadings
 from streamfuse.engine.forecast import Z95
 from streamfuse.engine.state import State
-from streamfuse.readings import SECOND, Floats, Rows
+from streamfuse.readings import SECOND, Rows
 from streamfuse.results import Corrected, Fused
 
 
@@ -23,10 +23,10 @@ def single_reading(state: State) -> Rows | None:
     return None if held[0]["bad"][0] else held[0]
 
 
-def publish_single(context: Context, corrector: Corrector, row: Rows, exposure: Floats) -> None:
+def publish_single(context: Context, row: Rows, corrected: CorrectedReadings) -> None:
     """Its `corrected` row, and a final estimate on each timescale."""
     name, time = context.instrument.name, row["time"]
-    value, std, age = corrector.readings(row, exposure)
+    value, std, age = corrected
     none = np.zeros(1, np.int64)
     context.results.corrected.append(
         Corrected(

@@ -8,9 +8,10 @@ from dataclasses import dataclass, field
 import msgspec
 import numpy as np
 
+from streamfuse.calibration.bins import no_bins
 from streamfuse.calibration.exposure import Exposure
 from streamfuse.calibration.history import Calibration
-from streamfuse.calibration.links import Pairer
+from streamfuse.calibration.pairs import Pairing
 from streamfuse.engine.sensor_index import SensorIndex
 from streamfuse.engine.service import ServiceLog
 from streamfuse.engine.silence import SilenceDetector
@@ -34,12 +35,13 @@ class Recent(msgspec.Struct):
     fingerprints: list[Fingerprints] = []
     recent_values: list[RecentValues] = []
     exposures: list[Exposure] = []
-    pairers: list[Pairer] = []  # by link
+    pairings: list[Pairing] = []  # by link and side
     spikes: Spikes = msgspec.field(default_factory=Spikes)
     service: ServiceLog = msgspec.field(default_factory=ServiceLog)
     silence: SilenceDetector = msgspec.field(default_factory=SilenceDetector)
     held: Rows = msgspec.field(default_factory=lambda: np.empty(0, READING))  # behind a suspect
     block: Rows = msgspec.field(default_factory=_no_rows)
+    bins: Rows = msgspec.field(default_factory=no_bins)  # from the pairs of that block
     began: int | None = None  # the first reading's time
 
 

@@ -28,6 +28,7 @@ class Units(Collection[str]):
         pass_: Pass,
     ) -> None:
         self.settings = Settings(instrument, SensorIndex.of(instrument))
+        self._by_index = {self.settings.index: self.settings}
         self.active: dict[str, Pipeline] = {}  # the one that was used longest ago comes first
         self.unfinished: dict[str, None] = {}  # idle, though they may have windows to close
         self.moved: set[str] = set()  # into memory or out of it, until this is emptied
@@ -63,9 +64,9 @@ class Units(Collection[str]):
 
     def context(self, name: str, state: State) -> Context:
         """For a unit in this state, whose sensors may be numbered in another way."""
-        index, settings = state.learnt.sensor_index, self.settings
-        settings = settings if index == settings.index else Settings(settings.instrument, index)
-        return Context(settings, name, self._timer, self._pass)
+        if (index := state.learnt.sensor_index) not in self._by_index:
+            self._by_index[index] = Settings(self.settings.instrument, index)
+        return Context(self._by_index[index], name, self._timer, self._pass)
 
     def state(self, name: str) -> State:
         """A unit's, which stays idle if it is."""

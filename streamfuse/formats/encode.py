@@ -2,8 +2,8 @@
 
 import base64
 import re
-from collections.abc import Iterator
-from datetime import datetime, timedelta
+from collections.abc import Iterable, Iterator
+from datetime import UTC, datetime, timedelta
 from itertools import repeat
 from typing import Any
 
@@ -19,6 +19,7 @@ from streamfuse.results import Corrected, Event, Fused, Refit, Rejection, Result
 LARGEST_ORIGINAL = 400_000  # bytes; escaping at most doubles them, inside Kafka's 1 MB
 _LONGEST_MESSAGE = 2_000  # characters of a rejection's explanation
 _RUN = 500  # rows encoded at once, so that their text stays in the processor's cache
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _CONTROL = re.compile(rb"[\x00-\x08\x0b\x0c\x0e-\x1f]")
 _ENCODER = msgspec.json.Encoder(enc_hook=lambda array: array.tolist())  # numpy's scalars too
 _FIELDS = {kind: list(result_columns(kind)) for kind in RESULT_KINDS}
@@ -96,17 +97,17 @@ def _message(kind: str, result: Refit | Event) -> bytes:
 def _rows(kind: str, table: dict[str, Any], run: slice) -> list[bytes]:
     """A message for each row. A column of `table` is an array, or one value for all rows."""
     time: Ints = table["time"][run]
-    if len(time) and (time[0] < EARLIEST or time[-1] > LATEST):  # a window astride the calendar
+    if len(time) and (
+        time.item(0) < EARLIEST or time.item(-1) > LATEST
+    ):  # a window astride the calendar
         time = time.clip(EARLIEST, LATEST)
-    names, columns = _FIELDS[kind], []
-    for name in names:
+    columns: list[Iterable[object]] = []
+    for name in _FIELDS[kind]:
         column = table[name]
-        if isinstance(column, np.ndarray):
-            columns.append((time.astype("M8[us]") if name == "time" else column[run]).tolist())
+        if name == "time":
+            columns.append(map(_EPOCH.__add__, time.astype("m8[us]").tolist()))
         else:
-            columns.append(repeat(column))
-    # numpy makes only naive datetimes quickly, so the Z is added to the encoded text. Quotes
-    # inside strings are escaped, so `after_time` cannot occur anywhere else.
-    after_time = f'","{names[names.index("time") + 1]}":'.encode()
-    text = _ENCODER.encode_lines(list(map(_STRUCTS[kind], *columns)))
-    return text.replace(after_time, b"Z" + after_time).split(b"\n")[:-1]
+            columns.append(
+                column[run].tolist() if isinstance(column, np.ndarray) else repeat(column)
+            )
+    return _ENCODER.encode_lines(list(map(_STRUCTS[kind], *columns))).split(b"\n")[:-1]

@@ -1,7 +1,6 @@
 """Turns a posterior into an estimate for every window, those inside gaps too."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -32,8 +31,7 @@ class Climate(NamedTuple):
         return variance / (variance + np.maximum(error - _SLIGHT * variance, 0))
 
 
-@dataclass(frozen=True)
-class SmoothingTask:
+class SmoothingTask(NamedTuple):
     """Observations to smooth, and those among them that are wanted."""
 
     data: Lattice | Minibatch  # a lattice begins with the wanted ones
@@ -61,14 +59,7 @@ class Estimates(NamedTuple):
 
     def after(self, count: int) -> "Estimates":
         """All but the first `count`."""
-        return Estimates._make(column[count:] for column in self)
-
-    @staticmethod
-    def join(parts: list["Estimates"]) -> "Estimates":
-        """One after the other."""
-        if len(parts) == 1:
-            return parts[0]
-        return Estimates._make(np.concatenate(column) for column in zip(*parts, strict=True))
+        return Estimates._make([column[count:] for column in self]) if count else self
 
 
 def estimate(task: SmoothingTask, posterior: Posterior | None, max_gap: int) -> Estimates:
@@ -78,7 +69,7 @@ def estimate(task: SmoothingTask, posterior: Posterior | None, max_gap: int) -> 
     """
     windows, counts, added = task.windows, task.counts, task.sampling_variance
     wander, correction_std, places = task.wander, task.correction_std, None
-    if windows[-1] - windows[0] >= len(windows):
+    if windows.item(-1) - windows.item(0) >= len(windows):
         places = _Places.of(task, max_gap)
         windows = np.concatenate((windows[:1], windows[places.left + 1] - places.short))
         counts, added = (places.spread(column) for column in (counts, added))

@@ -25,6 +25,12 @@ class FaultDetector(msgspec.Struct):
     aside: list[int] = []
     agreed: float = 0.0  # the signal when sensors last agreed on it; 0 until they have
 
+    def finds_none(self, sensor_means: SensorMeans, observations: Observations) -> bool:
+        """Whether it is plain at a glance that `check` would use all the rows."""
+        centres = observations.means[observations.owners]
+        near = np.abs(sensor_means.means - centres) <= _NEAR * np.abs(centres)
+        return not self.aside and np.count_nonzero(near) == len(near)
+
     def check(
         self, sensor_means: SensorMeans, observations: Observations, least: float
     ) -> tuple[Ints, list[tuple[int, int]]]:
@@ -34,10 +40,7 @@ class FaultDetector(msgspec.Struct):
         """
         centres, windows = observations.means[observations.owners], sensor_means.rows["window"]
         errors = np.hypot(observations.errors, sensor_means.correction_std)
-        if (
-            not self.aside
-            and (np.abs(sensor_means.means - centres) <= _NEAR * np.abs(centres)).all()
-        ):
+        if self.finds_none(sensor_means, observations):
             clear = np.abs(centres) > _CLEAR * errors
             shared = centres[1:][(windows[1:] == windows[:-1]) & clear[1:] & clear[:-1]]
             self.agreed = float(shared[-1]) if len(shared) else self.agreed

@@ -4,8 +4,6 @@ Windows become final a block at a time, once enough later ones hold readings. Wh
 folded into one observation, which heads the next lattice. Other kernels keep a sample of them.
 """
 
-from dataclasses import replace
-
 import msgspec
 import numpy as np
 
@@ -53,11 +51,11 @@ class Fuser(msgspec.Struct):
         elif not self.sample or (self.sample.smoothness, self.sample.period) != kernel:
             self.sample = Sample(*kernel)
 
-    def finalise(
+    async def finalise(
         self, found: Observations, learnt: Hyperparameters, count: int, width: int
     ) -> SmoothingTask:
         """A task for the first `count` of the observations that are not final yet; they now are."""
-        lattice, windows = self._lattice(found, learnt)
+        lattice, windows = await self._lattice(found, learnt)
         data: Lattice | Minibatch
         if self.sample:
             ahead = slice(0, _AHEAD)
@@ -66,8 +64,7 @@ class Fuser(msgspec.Struct):
         else:
             data = lattice.fold(0, min(len(windows), _POINTS) - 1)
         task, last = self._task(data, found, learnt, 0, count, width), count - (self.past is None)
-        folded = replace(
-            lattice,
+        folded = lattice._replace(
             distances=lattice.distances[:last],
             values=lattice.values[: last + 1],
             precisions=lattice.precisions[: last + 1],
@@ -81,7 +78,7 @@ class Fuser(msgspec.Struct):
         )
         return task
 
-    def preview(
+    async def preview(
         self, found: Observations, learnt: Hyperparameters, first: int, width: int
     ) -> SmoothingTask:
         """A task for the observations from `first` on, which changes nothing."""
@@ -89,7 +86,7 @@ class Fuser(msgspec.Struct):
         if self.sample and self.sample.parameters and len(found.windows) <= LONGEST_DENSE:
             data = self.sample.with_next(found.windows, found.means, found.variances)
         else:
-            lattice, windows = self._lattice(found, learnt)
+            lattice, windows = await self._lattice(found, learnt)
             data = lattice.fold(max(first - (self.past is None), 0), len(windows) - 1)
         return self._task(data, found, learnt, first, len(found.windows), width)
 
@@ -109,13 +106,13 @@ class Fuser(msgspec.Struct):
             each.correction_std *= factor
             each.wander *= factor**2
 
-    def _lattice(self, found: Observations, learnt: Hyperparameters) -> tuple[Lattice, Ints]:
+    async def _lattice(self, found: Observations, learnt: Hyperparameters) -> tuple[Lattice, Ints]:
         windows, means, variances = found.windows, found.means, found.variances
         if past := self.past:
             windows = np.concatenate(([past.window], windows))
             means = np.concatenate(([past.mean], means))
             variances = np.concatenate(([past.variance], variances))
-        return lattice_of(windows, means, variances, learnt.kernel)[0], windows
+        return (await lattice_of(windows, means, variances, learnt.kernel))[0], windows
 
     def _task(
         self,
@@ -129,10 +126,15 @@ class Fuser(msgspec.Struct):
         """The one before `first` comes along, to bridge any gap between the two."""
         windows, counts, stds = found.windows, found.counts, found.correction_std
         wander, sampling = found.wander, found.sampling_variance
-        if past := self.past:
-            windows, counts = np.append(past.window, windows), np.append(0, counts)
-            stds, wander = np.append(past.correction_std, stds), np.append(past.wander, wander)
-            sampling, first, stop = np.append(0, sampling), first + 1, stop + 1
+        if (past := self.past) and not first:
+            heads = past.window, 0, past.correction_std, past.wander, 0.0
+            windows, counts, stds, wander, sampling = (
+                np.concatenate(([head], column))
+                for head, column in zip(
+                    heads, (windows, counts, stds, wander, sampling), strict=True
+                )
+            )
+            first, stop = 1, stop + 1
         wanted = slice(max(first - 1, 0), stop)
         return SmoothingTask(
             data=data,
@@ -141,7 +143,7 @@ class Fuser(msgspec.Struct):
             correction_std=stds[wanted],
             wander=wander[wanted],
             sampling_variance=sampling[wanted],
-            gaps=self.schedule.gaps(windows, width)[wanted.start : stop - 1],
+            gaps=self.schedule.gaps(windows, width, slice(wanted.start, stop - 1)),
             carried=first > 0,
             climate=learnt.climate,
             memories=learnt.memories,

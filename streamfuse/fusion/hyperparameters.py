@@ -6,18 +6,21 @@ a window holds several readings of a sensor, they give its noise directly.
 """
 
 import math
+from collections.abc import Sequence
+from statistics import fmean
 
 import msgspec
 import numpy as np
 
-from streamfuse.arrays import starts
+from streamfuse.arrays import Segments, join_columns, median, starts
 from streamfuse.calibration.terms import MEMORIES
+from streamfuse.columnar import columnar
 from streamfuse.fusion import kalman
 from streamfuse.fusion.estimates import Climate
-from streamfuse.fusion.lattice import Kernel, lattice_of
+from streamfuse.fusion.lattice import Kernel, Lattice, Posterior, lattice_of
 from streamfuse.fusion.noise import Noise, least_variance, movement, telling
 from streamfuse.fusion.observations import Observations, SensorMeans, combine, fullest
-from streamfuse.fusion.variance import LevelVariance, Variance, winsorize
+from streamfuse.fusion.variance import Levels, LevelVariance, Variance, winsorize
 from streamfuse.readings import Floats, Ints, Rows
 
 _MEMORY = 2_000  # windows behind the signal's mean and variance
@@ -46,10 +49,9 @@ class References(msgspec.Struct):
 
 
 def _blended(mean: float, variance: float, new: Floats, share: float) -> tuple[float, float]:
-    shift = float(new.mean()) - mean
-    return mean + share * shift, variance + share * (
-        float(new.var()) - variance + (1 - share) * shift**2
-    )
+    centre = fmean(new.tolist())
+    shift, spread = centre - mean, fmean(np.square(new - centre).tolist())
+    return mean + share * shift, variance + share * (spread - variance + (1 - share) * shift**2)
 
 
 class Hyperparameters(msgspec.Struct):
@@ -74,29 +76,42 @@ class Hyperparameters(msgspec.Struct):
         return Kernel(self.mean, self.variance, self.increment_variance.value)
 
     @property
-    def _fleeting(self) -> float:
+    def fleeting(self) -> float:
         """The share of the wander that is as good as independent from one window to the next."""
         shares = zip(self.memories, MEMORIES, strict=False)
-        return sum(share * math.tanh(0.5 / memory) for share, memory in shares)
+        return sum([share * math.tanh(0.5 / memory) for share, memory in shares])
 
-    def process_variance(self, levels: Floats) -> Floats:
-        """The variance that the signal's movement builds up over one window: equation (10.6)."""
-        inner, increment = self.inner_variance, self.increment_variance.value
+    @property
+    def process_terms(self) -> tuple[float, float]:
+        """The floor and the slope of the variance that builds up over one window: (10.6)."""
+        inner, increments = self.inner_variance, self.increment_variance
+        increment = increments.value if increments.freedom else 0.0
         if not inner.slope:
-            return np.full(np.shape(levels), max(inner.floor, increment))
-        return inner.at(levels) * max(1, increment / inner.typical)
+            return max(inner.floor, increment), 0.0
+        factor = max(1, increment / inner.typical)
+        return factor * inner.floor, factor * inner.slope
+
+    def noise_terms(self, sensor: int, *, as_learnt: bool = False) -> tuple[float, float]:
+        """The floor and the slope of one raw reading's variance; NaN if it has shown none yet.
+
+        Unless `as_learnt`, less the share that pairs have shown to be the signal's roughness,
+        which grows with the level if the noise does.
+        """
+        if (noise := self.noises.get(sensor)) is None:
+            return math.nan, math.nan
+        white, share = noise.white, 1.0 if as_learnt else self.noise_shares.get(sensor, 1.0)
+        return white.floor * (1.0 if white.slope else share), white.slope * share
 
     def white(self, sensors: Ints, levels: Floats, *, as_learnt: bool = False) -> Floats:
-        """The variance of single raw readings, or NaN for a sensor that has no noise yet."""
-        table = np.full((2, max([*self.noises, int(sensors.max(initial=0))]) + 1), np.nan)
-        for sensor, noise in self.noises.items():
-            white = noise.white if as_learnt else self._confirmed(sensor)
-            table[:, sensor] = white.floor, white.slope
-        return np.asarray(table[0, sensors] + table[1, sensors] * np.square(levels))
+        """The variance of single raw readings."""
+        everyone = range(int(sensors.max(initial=0)) + 1)
+        floors, slopes = np.array([self.noise_terms(s, as_learnt=as_learnt) for s in everyone]).T
+        return np.asarray(floors[sensors] + slopes[sensors] * np.square(levels))
 
     def typical_noise(self, sensor: int) -> float:
         """The standard deviation of one raw reading, over the levels that were seen."""
-        return float(np.sqrt(self._confirmed(sensor).typical))
+        octaves = self.noises[sensor].white.octaves
+        return math.sqrt(LevelVariance(*self.noise_terms(sensor), octaves).typical)
 
     def confirm_noise(self, scale: float, sensors: Ints, values: Floats, factors: Floats) -> None:
         """Pairs of these sensors show `scale` times the noise expected: equation (10.7).
@@ -104,20 +119,16 @@ class Hyperparameters(msgspec.Struct):
         Successive readings mistake a rough signal for noise. What is left is split evenly, except
         that neither gets more than its own readings allow. Arrays have a column for each side.
         """
+        self.noise_shares = {}
+        if scale >= 1:
+            return
         expected = self.white(sensors, values, as_learnt=True) / np.square(factors)
         total = scale * expected.sum(1, keepdims=True)
         least = np.minimum(expected.min(1, keepdims=True), total / 2)
         shares = np.minimum(total - least, expected) / expected
         shares = np.where(expected > expected[:, ::-1], shares, least / expected)
-        self.noise_shares = {}
-        for sensor in set(sensors.ravel().tolist()) if scale < 1 else ():
-            self.noise_shares[sensor] = float(np.median(shares[sensors == sensor]))
-
-    def _confirmed(self, sensor: int) -> LevelVariance:
-        """Where the noise grows with the level, so does the signal's roughness."""
-        white, share = self.noises[sensor].white, self.noise_shares.get(sensor, 1.0)
-        floor = white.floor * (1.0 if white.slope else share)
-        return LevelVariance(floor, white.slope * share, white.octaves)
+        for sensor in set(sensors.ravel().tolist()):
+            self.noise_shares[sensor] = median(shares[sensors == sensor])
 
     def of_sensors(self) -> "Hyperparameters":
         """Only what has been learnt of the sensors, for another pass over the same record."""
@@ -128,38 +139,34 @@ class Hyperparameters(msgspec.Struct):
             memories=self.memories,
         )
 
-    def observations(self, sensor_means: SensorMeans) -> Observations:
-        """The rows combined. Every sensor among them must have a noise."""
-        white = self.white(sensor_means.rows["sensor"], sensor_means.rows["mean"])
-        moving = self.process_variance(sensor_means.means)
-        return combine(sensor_means, white, moving, self.complete, self._fleeting)
-
     def guess_noise(self, rows: Rows) -> bool:
         """Make a first guess at the noise of sensors not seen before, and say if there were any.
 
         One that has read nothing but 0, as through a first night, is as good as unseen.
         """
         seen = {sensor for sensor, noise in self.noises.items() if noise.white.typical > _DARK}
-        new = set(rows["sensor"].tolist()) - seen
+        if not (new := set(rows["sensor"].tolist()) - seen):
+            return False
         counts = np.bincount(rows["sensor"], rows["count"])
         for sensor in sorted(new, key=lambda sensor: -counts[sensor]):
             relative = min((self.noises[each].white.relative for each in seen), default=None)
             self.noises[sensor] = Noise.guessed(rows.compress(rows["sensor"] == sensor), relative)
             seen.add(sensor)
-        return bool(new)
+        return True
 
     def outgrown(self, rows: Rows) -> bool:
         """Whether these rows tell more of a young sensor's noise than all earlier ones did."""
-        told = np.bincount(rows["sensor"], np.maximum(rows["count"] - 3, 0))
         known = ((sensor, noise.within.freedom) for sensor, noise in self.noises.items())
         return any(
-            0 < freedom < min(told[sensor], _SETTLED)
+            freedom < np.maximum(rows["count"][rows["sensor"] == sensor] - 3, 0).sum()
             for sensor, freedom in known
-            if sensor < len(told)
+            if 0 < freedom < _SETTLED
         )
 
     def trust(self, references: list[int]) -> None:
         """A reference whose noise cannot be seen directly is no noisier than any other sensor."""
+        if not references:
+            return
         others = [
             noise.white.relative
             for sensor, noise in self.noises.items()
@@ -179,16 +186,16 @@ class Hyperparameters(msgspec.Struct):
             return None
         return Climate(seen.mean, max(seen.variance, self.variance - seen.wander), seen.wander)
 
-    def guess_kernel(self, sensor_means: SensorMeans) -> None:
+    async def guess_kernel(self, sensor_means: SensorMeans) -> None:
         """Make a first guess at the kernel, unless one has been learnt."""
         if self.windows:
             return
         self.increment_variance = Variance(0, 1)
-        found = self.observations(sensor_means)
-        self.mean, self.variance = float(found.means.mean()), float(found.means.var())
-        moves = np.square(np.diff(found.means)) / np.diff(found.windows)
-        noise = float(found.variances.mean())
-        move = float(moves.mean()) if len(moves) else noise
+        windows, means, variances, *_ = await observe(self, sensor_means)
+        self.mean, self.variance = _blended(0, 0, means, 1)
+        moves = np.square(means[1:] - means[:-1]) / (windows[1:] - windows[:-1])
+        noise = fmean(variances.tolist())
+        move = fmean(moves.tolist()) if len(moves) else noise
         least = max(_LEAST_INCREMENT * noise, least_variance(self.mean))
         self.increment_variance = Variance(max(move - 2 * noise, least), 1)
 
@@ -199,23 +206,38 @@ class Hyperparameters(msgspec.Struct):
             own = rows.compress(rows["sensor"] == sensor)
             self.noises[sensor] = self.noises[sensor].with_readings(own)
 
-    def learn(self, sensor_means: SensorMeans) -> None:
+    async def learn(self, sensor_means: SensorMeans) -> None:
         """Take the rest of an epoch."""
-        self.guess_kernel(sensor_means)
+        await self.guess_kernel(sensor_means)
         self._learn_movement(sensor_means)
-        means, fallible = self.observations(sensor_means).means, ~sensor_means.reference
-        share = len(means) / (len(means) + min(self.windows, _MEMORY))
-        self.mean, self.variance = _blended(self.mean, self.variance, means, share)
-        self.references.add(sensor_means.means[sensor_means.reference])
-        if self.references.count and fallible.any():
-            self.references.wander = float(
-                np.median((sensor_means.wander + sensor_means.shared)[fallible])
-            )
+        found, rows = await observe(self, sensor_means), sensor_means.rows
+        count, reference = len(found.means), sensor_means.reference
+        share = count / (count + min(self.windows, _MEMORY))
+        self.mean, self.variance = _blended(self.mean, self.variance, found.means, share)
+        self.references.add(sensor_means.means[reference])
+        if self.references.count and not reference.all():
+            wander = sensor_means.wander + sensor_means.shared
+            self.references.wander = median(wander[~reference])
 
+        # Where windows hold too few readings to show it, the noise comes from the residuals.
+        indirect = {
+            sensor: Levels.of(rows["mean"], (rows["sensor"] == sensor).nonzero()[0])
+            for sensor in set(rows["sensor"].tolist())
+            if not self.noises[sensor].direct
+        }
         increment_variance, noises = self.increment_variance, dict(self.noises)
-        for _ in range(_PASSES if self.windows >= _YOUNG else 2 * _PASSES):
-            self._iterate(sensor_means, increment_variance, noises)
-        self.windows += len(means)
+        for done in range(_PASSES if self.windows >= _YOUNG else 2 * _PASSES):
+            found = await observe(self, sensor_means) if done else found
+            lattice, plain = await lattice_of(*found[:3], self.kernel)
+            posterior = await kalman.posterior_of(lattice)
+            self._update_increments(increment_variance, lattice, plain, posterior)
+            if indirect:
+                errors, free = _residuals(sensor_means.means, found, lattice, posterior)
+            for sensor, levels in indirect.items():
+                floor, slope = self.noise_terms(sensor)
+                squares = errors * (floor + slope * np.square(rows["mean"]) if slope else floor)
+                self.noises[sensor] = noises[sensor].with_residuals(levels, squares, free)
+        self.windows += count
 
     def rescale(self, factor: float, shift: float) -> None:
         """Follow a change of the fused scale and zero."""
@@ -227,42 +249,52 @@ class Hyperparameters(msgspec.Struct):
 
     def _learn_movement(self, sensor_means: SensorMeans) -> None:
         rows = sensor_means.rows
-        first = np.flatnonzero(starts(rows["window"]))
-        adjacent = np.diff(rows["window"][first]) == 1  # or else the readings are spot samples
-        best = np.sort(rows["sampling_error"][fullest(rows)][1:][adjacent])
-        if len(best := best[best > 0]):
-            self.complete = float(best[int(_COMPLETE * len(best))])
+        windows = rows["window"][new := starts(rows["window"])]
+        adjacent = windows[1:] - windows[:-1] == 1  # or else the readings are spot samples
+        errors = rows["sampling_error"][fullest(rows, new)][1:][adjacent]
+        if best := sorted(filter(None, errors.tolist())):
+            self.complete = best[int(_COMPLETE * len(best))]
         if len(own := telling(rows)):
-            some = sensor_means.take(own)
-            white = self.white(some.rows["sensor"], some.rows["mean"])
-            epoch = movement(some.rows, some.means, white, some.amplification)
+            some = rows.take(own)
+            white = self.white(some["sensor"], some["mean"])
+            epoch = movement(some, sensor_means.means[own], white, sensor_means.amplification[own])
             self.inner_variance = self.inner_variance.updated(epoch)
 
-    def _iterate(
-        self, sensor_means: SensorMeans, increment_variance: Variance, noises: dict[int, Noise]
+    def _update_increments(
+        self, prior: Variance, lattice: Lattice, plain: Floats, posterior: Posterior
     ) -> None:
-        """One update of every variance, from these priors: equations (10.4) and (10.5)."""
-        found = self.observations(sensor_means)
-        lattice, plain = lattice_of(found.windows, found.means, found.variances, self.kernel)
-        ((means, variances, covariances),) = kalman.smooth([lattice])
-
-        keep = np.exp(-lattice.distances)
+        """Equation (10.4), for the first terms of (10.5)."""
+        (means, variances, covariances), keep = posterior, np.exp(-lattice.distances)
         moves = np.square(means[1:] - keep * means[:-1]) / -np.expm1(-2 * plain)
         unexplained = variances[1:] + keep * (keep * variances[:-1] - 2 * covariances)
-        freedom = float(np.clip(1 + unexplained / np.expm1(-2 * lattice.distances), 0, 1).sum())
-        squares = self.increment_variance.value * float(winsorize(moves, 1).sum())
+        shares = 1 + unexplained / np.expm1(-2 * lattice.distances)
+        freedom = math.fsum(np.minimum(np.maximum(shares, 0), 1).tolist())
+        squares = self.increment_variance.value * math.fsum(winsorize(moves, 1).tolist())
         least = least_variance(self.mean) * (freedom + 1)
-        self.increment_variance = increment_variance.updated(max(squares, least), freedom)
+        self.increment_variance = prior.updated(max(squares, least), freedom)
 
-        rows = sensor_means.rows
-        indirect = [sensor for sensor in set(rows["sensor"].tolist()) if not noises[sensor].direct]
-        if not indirect:
-            return
-        residuals = sensor_means.means - (lattice.mean + lattice.scale * means)[found.owners]
-        free = np.maximum(1 - lattice.scale**2 * variances[found.owners] * found.weights, 1e-9)
-        errors = free * winsorize(np.square(residuals) * found.weights / free, 1)
-        for sensor in indirect:
-            own = rows["sensor"] == sensor
-            levels = rows["mean"][own]
-            squared = self._confirmed(sensor).at(levels) * errors[own]
-            self.noises[sensor] = noises[sensor].with_residuals(levels, squared, free[own])
+
+def _residuals(
+    means: Floats, found: Observations, lattice: Lattice, posterior: Posterior
+) -> tuple[Floats, Floats]:
+    """Each row's squared residual over its variance, and its degrees of freedom: (10.5)."""
+    residuals = means - (lattice.mean + lattice.scale * posterior.means)[found.owners]
+    explained = lattice.scale**2 * posterior.variances[found.owners] * found.weights
+    free = np.maximum(1 - explained, 1e-9)
+    return free * winsorize(np.square(residuals) * found.weights / free, 1), free
+
+
+@columnar
+def observe(calls: Sequence[tuple[Hyperparameters, SensorMeans]]) -> list[Observations]:
+    """Some rows combined. There must be some, and every sensor among them must have a noise."""
+    learnt, parts = zip(*calls, strict=True)
+    units, sensor_means = Segments.of(part.means for part in parts), join_columns(parts)
+    sensors = sensor_means.rows["sensor"]
+    everyone = range(int(sensors.max()) + 1)
+    noises = np.array([each.noise_terms(sensor) for each in learnt for sensor in everyone])
+    floors, slopes = noises.T.take(units.owners() * len(everyone) + sensors, 1)
+    white = floors + slopes * np.square(sensor_means.rows["mean"])
+    terms = np.array([(*each.process_terms, each.complete, each.fleeting) for each in learnt])
+    floors, slopes, complete, fleeting = terms.T.repeat(units.counts, 1)
+    moving = floors + slopes * np.square(sensor_means.means)
+    return combine(sensor_means, units, white, moving, complete, fleeting)

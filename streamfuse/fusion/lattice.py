@@ -6,11 +6,12 @@ Markov: whatever lies beyond either end of a lattice folds, exactly, into its en
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from streamfuse.arrays import Segments
+from streamfuse.columnar import columnar
 from streamfuse.readings import Floats, Ints
 
 _LONGEST = 1e7  # lengthscale, in windows: longer ones cost digits and change nothing
@@ -28,8 +29,7 @@ class Kernel(NamedTuple):
     increment_variance: float  # the variance of the signal's increment over one window
 
 
-@dataclass(frozen=True)
-class Lattice:
+class Lattice(NamedTuple):
     """Observations of a process of mean 0, variance 1 and lengthscale 1."""
 
     distances: Floats  # between successive points
@@ -46,16 +46,17 @@ class Lattice:
             (0, slice(0, first), self.distances[:first]),
             (-1, slice(None, last, -1), self.distances[last:][::-1]),
         ):
+            if not len(distances):
+                continue
             precision = information_vector = 0.0
             points = self.precisions[outer].tolist(), self.values[outer].tolist()
             for own, value, keep in zip(*points, np.exp(-distances).tolist(), strict=True):
                 precision, information_vector = precision + own, information_vector + own * value
                 share = keep / (1 + precision * (1 - keep * keep))
                 precision, information_vector = precision * share * keep, information_vector * share
-            values[end] = (precisions[end] * values[end] + information_vector) / (
-                precisions[end] + precision
-            )
-            precisions[end] += precision
+            own = precisions.item(end)
+            values[end] = (own * values.item(end) + information_vector) / (own + precision)
+            precisions[end] = own + precision
         return Lattice(self.distances[first:last], values, precisions, self.mean, self.scale)
 
 
@@ -70,22 +71,30 @@ class Posterior(NamedTuple):
 Smoother = Callable[[Sequence[Lattice]], list[Posterior]]
 
 
+@columnar
 def lattice_of(
-    windows: Ints, means: Floats, variances: Floats, kernel: Kernel
-) -> tuple[Lattice, Floats]:
-    """The lattice of some window means, and its distances as they would be without jumps.
+    calls: Sequence[tuple[Ints, Floats, Floats, Kernel]],
+) -> list[tuple[Lattice, Floats]]:
+    """The lattice of some windows' means and variances, and its distances without jumps.
 
     Equations (9.3) and (9.4): a jump that the kernel cannot explain gets a longer distance, so that
     it is not smeared.
     """
-    centred = means - kernel.mean
-    variance = max(
-        kernel.variance, float(np.square(centred).max()), kernel.increment_variance * _SHORTEST / 2
-    )
-    plain = (windows[1:] - windows[:-1]) * max(
-        kernel.increment_variance / (2 * variance), 1 / _LONGEST
-    )
-    values, noise = centred / variance**0.5, np.maximum(variances / variance, 1 / _SHARPEST)
-    moves = np.square(values[1:] - values[:-1])
+    *columns, kernels = zip(*calls, strict=True)
+    units, (windows, means, variances) = Segments.of(columns[0]), map(np.concatenate, columns)
+    mean, variance, increment = np.array([[*kernel] for kernel in kernels]).T
+    centred = means - units.spread(mean)
+    variance = np.maximum(variance, np.maximum.reduceat(np.square(centred), units.firsts))
+    variance = np.maximum(variance, increment * _SHORTEST / 2)
+    rate, scale = np.maximum(increment / (2 * variance), 1 / _LONGEST), np.sqrt(variance)
+    plain = (windows[1:] - windows[:-1]) * units.spread(rate)[1:]
+    values = centred / units.spread(scale)
+    noise = np.maximum(variances / units.spread(variance), 1 / _SHARPEST)
+    moves, precisions = np.square(values[1:] - values[:-1]), 1 / noise
     distances = np.where(moves > JUMP * (2 * plain + noise[1:] + noise[:-1]), moves / 2, plain)
-    return Lattice(distances, values, 1 / noise, kernel.mean, variance**0.5), np.asarray(plain)
+    found = []
+    for own, *scaling in zip(units.slices, mean.tolist(), scale.tolist(), strict=True):
+        between = slice(own.start, own.stop - 1)
+        lattice = Lattice(distances[between], values[own], precisions[own], *scaling)
+        found.append((lattice, plain[between]))
+    return found

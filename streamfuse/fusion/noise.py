@@ -1,9 +1,11 @@
 """Each sensor's white noise, and how far the signal moves within a window."""
 
+import math
+
 import msgspec
 import numpy as np
 
-from streamfuse.fusion.variance import LevelVariance, Octave, by_octave, winsorize
+from streamfuse.fusion.variance import Levels, LevelVariance, Octave, winsorize
 from streamfuse.readings import Floats, Ints, Rows
 
 _DIRECT = 20  # degrees of freedom within windows, from which they are trusted for the noise
@@ -47,27 +49,30 @@ class Noise(msgspec.Struct, frozen=True):
         elif len(rows) >= 3:
             guess = float(np.mean(np.diff(rows["mean"], 2) ** 2)) / 6  # 1 + 4 + 1 variances
         first = Octave(max(guess, least_variance(level)), 1, level**2)
-        return cls(LevelVariance().updated(dict.fromkeys(by_octave(np.array([level])), first)))
+        return cls(LevelVariance().updated({Levels.of(np.array([level]))[0].number: first}))
 
     def with_readings(self, rows: Rows) -> "Noise":
         """With an epoch's successive readings: equation (10.3). `rows` must all be `telling`."""
-        epoch = {}
-        for number, own in by_octave(rows["mean"]).items():
+        epoch, white = {}, self.white
+        for number, own, power in Levels.of(rows["mean"]):
             counts, squares = rows["count"][own], rows["noise_squares"][own]
-            power, freedom = float(np.mean(rows["mean"][own] ** 2)), float((counts - 3).sum())
-            expected = self.white.floor + self.white.slope * power
+            freedom, expected = (
+                sum(counts.tolist()) - 3.0 * len(own),
+                white.floor + white.slope * power,
+            )
             squares = np.sign(squares) * counts * winsorize(np.abs(squares) / counts, expected)
             error = float(squares @ squares) + (2 * least_variance(power**0.5) * freedom) ** 2
-            epoch[number] = Octave(float(squares.sum()), freedom, power, error)
+            epoch[number] = Octave(math.fsum(squares.tolist()), freedom, power, error)
         return Noise(self.between, self.within.updated(epoch))
 
-    def with_residuals(self, levels: Floats, squares: Floats, freedom: Floats) -> "Noise":
+    def with_residuals(self, levels: list[Levels], squares: Floats, freedom: Floats) -> "Noise":
         """With an epoch's residuals against the smoothed signal: equation (10.4)."""
         epoch = {}
-        for number, own in by_octave(levels).items():
-            power, count = float(np.mean(levels[own] ** 2)), float(freedom[own].sum())
-            least = least_variance(power**0.5) * (count + 1)
-            epoch[number] = Octave(max(float(squares[own].sum()), least), count, power)
+        for number, own, power in levels:
+            total, count = math.fsum(squares[own].tolist()), math.fsum(freedom[own].tolist())
+            epoch[number] = Octave(
+                max(total, least_variance(power**0.5) * (count + 1)), count, power
+            )
         return Noise(self.between.updated(epoch), self.within)
 
 
@@ -83,11 +88,11 @@ def movement(rows: Rows, means: Floats, white: Floats, amplification: Floats) ->
     `means` are the corrected ones, and `white` is each row's raw noise variance.
     """
     epoch = {}
-    for number, own in by_octave(means).items():
+    for number, own, power in Levels.of(means):
         counts, gain, noise = rows["count"][own], amplification[own], white[own]
-        scatter = counts * winsorize(rows["scatter"][own] / counts, float(noise.mean()))
+        scatter = counts * winsorize(rows["scatter"][own] / counts, float(noise.sum()) / len(own))
         moved = float(gain @ (scatter - (counts - 1) * noise))
         error = 2 * float(np.square(gain * noise) @ counts) ** 0.5
         spans = float((counts + 1).sum()) / 6  # a unit random walk's expected scatter
-        epoch[number] = Octave(max(moved - 2 * error, 0), spans, float(np.mean(means[own] ** 2)))
+        epoch[number] = Octave(max(moved - 2 * error, 0), spans, power)
     return epoch

@@ -9,6 +9,7 @@ from itertools import groupby
 import msgspec
 import numpy as np
 
+from streamfuse.arrays import median
 from streamfuse.readings import DAY, Ints
 
 _SLOTS = 48
@@ -37,15 +38,20 @@ class Schedule(msgspec.Struct):
                 self.misses[slot % _SLOTS] = -1
             reached = last
 
-    def gaps(self, windows: Ints, width: int) -> Ints:
-        """The kind of the gap after each window but the last."""
-        spans, kinds = np.diff(windows), np.full(len(windows) - 1, OUTAGE)
-        for index in np.flatnonzero((spans - 1) * width >= _SHORTEST * _SLOT).tolist():
+    def gaps(self, windows: Ints, width: int, wanted: slice) -> Ints:
+        """The kind of the gap after each of some windows. The others show the usual spacing."""
+        kinds = np.zeros(wanted.stop - wanted.start, np.int64)
+        missing = windows.item(wanted.stop) - windows.item(wanted.start) - len(kinds)
+        if missing * width < _SHORTEST * _SLOT or max(self.misses) <= UNFAMILIAR:
+            return kinds
+        spans = np.diff(windows)
+        for place in np.flatnonzero((spans[wanted] - 1) * width >= _SHORTEST * _SLOT).tolist():
+            index = wanted.start + place
             others = np.delete(spans, index)
-            if len(others) and spans[index] > _SPARSE * np.median(others):
+            if len(others) and spans[index] > _SPARSE * median(others):
                 start, stop = (windows[index : index + 2] * width // _SLOT).tolist()
                 slots = [self.misses[slot % _SLOTS] for slot in range(start, stop)[: 2 * _SLOTS]]
-                kinds[index] = sum(self._is_night(slots, least) for least in (UNFAMILIAR, NIGHT))
+                kinds[place] = sum(self._is_night(slots, least) for least in (UNFAMILIAR, NIGHT))
         return kinds
 
     def is_night(self, time: int) -> bool:

@@ -1,9 +1,8 @@
 """The sparse variational Gaussian process, on GPyTorch.
 
 Each lattice is one minibatch of window means, and gets one natural-gradient step of size 1. With
-a Gaussian likelihood that step lands on the optimum of the ELBO, equation (9.5).
-Lattices do not depend on each
-other's posteriors, so those of a backlog or a fleet are stacked along the batch dimension.
+a Gaussian likelihood that step lands on the optimum of the ELBO, equation (9.5). Lattices do not
+depend on each other's posteriors, so those of a backlog or a fleet are stacked as one batch.
 """
 
 import warnings
@@ -20,7 +19,7 @@ with warnings.catch_warnings():
     warnings.simplefilter("ignore", FutureWarning)  # its own use of torch.jit
     import gpytorch as gpytorch
 
-_STACK = 128  # lattices in one call: more would leave the cache, and gain nothing
+_STACK = 128 * 24**2  # entries of the covariances in one call: more would leave the cache
 _PADDING = 8  # sizes are multiples of this, so that most lattices share a stack
 _UNSEEN = 1e-30  # the precision of a point that only pads a lattice
 _FARTHEST = 40.0  # lengthscales, at which correlation is below rounding
@@ -123,8 +122,8 @@ def smooth(lattices: Sequence[Lattice]) -> list[Posterior]:
         else:
             by_size.setdefault(_padded(len(lattice.values)), []).append(index)
     for size, indices in by_size.items():
-        for start in range(0, len(indices), _STACK):
-            stack = indices[start : start + _STACK]
+        for start in range(0, len(indices), most := _STACK // size**2):
+            stack = indices[start : start + most]
             found.update(zip(stack, _update([lattices[i] for i in stack], size), strict=True))
     return [found[index] for index in range(len(lattices))]
 

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import msgspec
 import numpy as np
 
+from streamfuse.arrays import join_columns
 from streamfuse.calibration.terms import MEMORIES, averaging
 from streamfuse.fusion.estimates import Estimates
 
@@ -51,7 +52,7 @@ class CoarseWindow(msgspec.Struct):
                 done += self._close()
         if final:
             done += self._close()
-        return Estimates.join(done) if done else None
+        return join_columns(done) if done else None
 
     def _close(self) -> list[Estimates]:
         if not (filled := self.filled):

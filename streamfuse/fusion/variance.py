@@ -1,5 +1,9 @@
 """Variances that are learnt epoch by epoch: constant ones, and ones that grow with the level."""
 
+import math
+from statistics import fmean
+from typing import NamedTuple
+
 import msgspec
 import numpy as np
 
@@ -10,6 +14,7 @@ _FADE = 0.8  # the weight that earlier epochs keep at each new one
 _KEPT = 100  # degrees of freedom, below which they fade more slowly: a rare sensor has no more
 _USUAL = 0.8  # the quantile that shows whether large squares are common
 _OCTAVES = 12  # of the level that are told apart; lower levels count as the lowest
+_ZERO = -(2**15)  # the octave of a level of 0
 _KNEES = 2.0 ** -np.arange(-1, _OCTAVES, 0.5)  # levels, over the highest, where growth may set in
 _GROWS = 40  # the drop in deviance that shows growth; these squares scatter more than chi-square
 _FORGOTTEN = 1e-4  # of all the degrees of freedom: an octave with fewer is dropped
@@ -39,6 +44,12 @@ class Octave(msgspec.Struct, frozen=True):
     power: float  # the mean squared level
     error: float = 0.0  # the variance of `squares`, where its terms may be negative
 
+    @property
+    def shown(self) -> float:
+        """`squares`, unless that is lost in its error: then it counts as that error."""
+        squares = max(self.squares, 0)
+        return squares + self.error / max(squares + math.sqrt(self.error), 1e-300)
+
 
 class LevelVariance(msgspec.Struct, frozen=True):
     """`floor + slope * level**2`, fitted to squares that are summed by octave of the level."""
@@ -50,12 +61,12 @@ class LevelVariance(msgspec.Struct, frozen=True):
     @property
     def freedom(self) -> float:
         """How much it rests on."""
-        return sum(octave.freedom for octave in self.octaves.values())
+        return sum([octave.freedom for octave in self.octaves.values()])
 
     @property
     def typical(self) -> float:
         """Its mean over the levels that were seen."""
-        return self.floor + self.slope * self._power
+        return self.floor + self.slope * self._power if self.slope else self.floor
 
     @property
     def relative(self) -> float:
@@ -68,31 +79,30 @@ class LevelVariance(msgspec.Struct, frozen=True):
             self.freedom or 1
         )
 
-    def at(self, levels: Floats) -> Floats:
-        """The variance at these levels."""
-        return self.floor + self.slope * np.square(levels)
-
     def updated(self, epoch: dict[int, Octave]) -> "LevelVariance":
         """With one more epoch: equations (10.1) and (10.2)."""
         lowest = max([*self.octaves, *epoch]) - _OCTAVES
-        sums: dict[int, Floats] = {}
+        sums: dict[int, list[float]] = {}
         fade = 1 - (1 - _FADE) * min(self.freedom / _KEPT, 1)
         for weight, octaves in ((fade, self.octaves), (1.0, epoch)):
             for number, each in octaves.items():
-                terms = each.squares, each.freedom, each.power * each.freedom, weight * each.error
-                sums[max(number, lowest)] = sums.get(max(number, lowest), 0) + weight * np.array(
-                    terms
-                )
-        least = _FORGOTTEN * sum(terms[1] for terms in sums.values())
-        sums = {number: terms for number, terms in sorted(sums.items()) if terms[1] >= least}
-        squares, freedom, power, error = table = np.array(list(sums.values())).T
-        power /= freedom
-        octaves = {number: Octave(*row) for number, row in zip(sums, table.T.tolist(), strict=True)}
-        squares = np.maximum(squares, 0)  # a sum that is lost in its error counts as that error
-        squares = squares + error / np.maximum(squares + np.sqrt(error), 1e-300)
-
-        floor, slope = float(squares.sum() / freedom.sum()), 0.0
+                terms = sums.setdefault(max(number, lowest), [0.0] * 4)
+                terms[0] += weight * each.squares
+                terms[1] += weight * each.freedom
+                terms[2] += weight * (each.power * each.freedom)
+                terms[3] += weight * (weight * each.error)
+        least = _FORGOTTEN * sum([terms[1] for terms in sums.values()])
+        octaves = {
+            number: Octave(squares, freedom, power / freedom, error)
+            for number, (squares, freedom, power, error) in sorted(sums.items())
+            if freedom >= least
+        }
+        found = LevelVariance(octaves=octaves)
+        floor, slope = sum([each.shown for each in octaves.values()]) / found.freedom, 0.0
         if len(octaves) > 1 and floor > 0:
+            squares, freedom, power = np.array(
+                [(each.shown, each.freedom, each.power) for each in octaves.values()]
+            ).T
             knees = _KNEES**2 * power.max()
             shapes = 1 + power / knees[:, None]
             floors = (squares / shapes).sum(1) / freedom.sum()
@@ -116,15 +126,27 @@ class LevelVariance(msgspec.Struct, frozen=True):
         return LevelVariance(self.floor * square, self.slope, octaves)
 
 
-def by_octave(levels: Floats) -> dict[int, Ints]:
-    """The indices of the levels in each octave."""
-    numbers = np.where(levels == 0, np.iinfo(np.int16).min, np.frexp(levels)[1])
-    numbers = np.maximum(numbers, numbers.max() - _OCTAVES)
-    return {number: np.flatnonzero(numbers == number) for number in set(numbers.tolist())}
+class Levels(NamedTuple):
+    """Rows whose levels are within a factor of two."""
+
+    number: int  # of their octave
+    rows: Ints
+    power: float  # the mean squared level
+
+    @classmethod
+    def of(cls, levels: Floats, rows: Ints | None = None) -> list["Levels"]:
+        """Some rows, by default all, by their octave."""
+        rows = np.arange(len(levels)) if rows is None else rows
+        own = levels[rows]
+        numbers = np.where(own == 0, _ZERO, np.frexp(own)[1])
+        numbers, squares = np.maximum(numbers, max(numbers.tolist()) - _OCTAVES), np.square(own)
+        masks = {number: numbers == number for number in set(numbers.tolist())}
+        return [cls(n, rows[mask], fmean(squares[mask].tolist())) for n, mask in masks.items()]
 
 
 def winsorize(squares: Floats, expected: float) -> Floats:
     """Capped, so that a few wild ones cannot outweigh the rest; but not if many are large."""
-    place = int(_USUAL * len(squares)) - 1
-    usual = np.partition(squares, place)[place] if place > 0 else 0
+    ranked, place = squares.copy(), int(_USUAL * len(squares)) - 1
+    ranked.sort()
+    usual = ranked.item(place) if place > 0 else 0
     return np.minimum(squares, JUMP * max(expected, usual / 2))

@@ -62,20 +62,17 @@ def from_format_1(parts: Tree) -> None:
     )
     _rename(recent["silence"], rhythms="cadences")
     recent |= {"held": _readings(recent["held"][-1]), "block": _summaries(block, window)}
-    recent |= {"spikes": [0], "service": [[], [], {}], "pairers": []}
+    recent |= {"spikes": [0], "service": [[], [], {}], "pairings": []}
+    fresh = []
     for main, links in recent.pop("links").items():
         for partner, link in links.items():
-            pairings = [
-                [each["anchor"][0], each["anchor"][1:], each["sums"]]
-                if each["anchor"]
-                else [None, [], []]
-                for each in link["pairings"]
-            ]
-            fresh = [_matrix(each) for each in link["fresh"]]
-            tables = [
-                _bins([((main, partner), now + window * np.arange(len(m)), m)]) for m in fresh
-            ]
-            recent["pairers"].append([[main, partner], pairings, tables])
+            for side, each in enumerate(link["pairings"]):
+                time, *previous = each["anchor"] or [None]
+                sums = each["sums"] if previous else []
+                recent["pairings"].append([[main, partner], side, time, previous, sums])
+                table = _matrix(link["fresh"][side])
+                fresh.append(((main, partner, side), now + window * np.arange(len(table)), table))
+    recent["bins"] = _bins(fresh)
 
 
 def _calibration(learnt: Tree, recent: Tree, block: Array, now: int) -> Tree:
@@ -104,11 +101,11 @@ def _calibration(learnt: Tree, recent: Tree, block: Array, now: int) -> Tree:
             if len(table := _matrix(history["bins"])):
                 ages = table[:, 3:].sum(1)
                 times = began + ((now - 1 - began) * ages / (ages.max() or 1)).astype(np.int64)
-                parts.append(((main, partner), times, table))
+                parts.append(((main, partner, 0), times, table))
     for edge in scales["edges"]:
         ends = [families[end] for end in edge[:2] if end in families]
         if all(each["curve"] and not each["histories"].keys() & edge[:2] for each in ends):
-            parts.append((edge[:2], np.array([now - 1]), _edge(edge, learnt, scales)))
+            parts.append(((*edge[:2], 0), np.array([now - 1]), _edge(edge, learnt, scales)))
     curves = {main: family["curve"] for main, family in families.items() if family["curve"]}
     anchor = next(iter(curves.values()))["anchor"] if curves else None
     for curve in curves.values():
@@ -236,14 +233,15 @@ def _summaries(rows: Array, window: int) -> Tree:
 
 
 def _bins(parts: list[tuple[Any, Array, Array]]) -> Tree:
-    """From each link, its times and its matrix."""
+    """From each link with the side that was paired, its times and its matrix."""
     if not parts:
         return _table("bins", 0, {})
     times, table = (np.concatenate([part[index] for part in parts]) for index in (1, 2))
     links = np.concatenate([np.tile(np.array(link, "<i2"), (len(t), 1)) for link, t, _ in parts])
     order, ones = times.argsort(kind="stable"), np.ones(len(times), "<f4")
     columns = dict.fromkeys(("time", "start", "end"), times) | {
-        "sensor": links,
+        "sensor": links[:, :2],
+        "side": links[:, 2],
         "weight": table[:, 0],
     }
     columns |= {"value": table[:, 1:3], "exposure": table[:, 3:]}

@@ -112,15 +112,11 @@ class Exposure(Struct):
 
 
 class Pairing(Struct, array_like=True):
+    link: tuple[int, int]
+    side: int
     time: int | None
     previous: list[float]
     sums: list[float]
-
-
-class Pairer(Struct, array_like=True):
-    link: tuple[int, int]
-    pairings: tuple[Pairing, Pairing]
-    fresh: list[Array]
 
 
 class Spikes(Struct, array_like=True):
@@ -156,12 +152,13 @@ class Recent(Struct):
     fingerprints: list[Fingerprints]
     recent_values: list[RecentValues]
     exposures: list[Exposure]
-    pairers: list[Pairer]
+    pairings: list[Pairing]
     spikes: Spikes
     service: ServiceLog
     silence: Silence
     held: Array
     block: Array
+    bins: Array
     began: int | None
 
 

@@ -9,14 +9,15 @@ from collections import Counter
 import msgspec
 import numpy as np
 
-from streamfuse.arrays import RowBuffer, join, starts
-from streamfuse.readings import READING, SECOND, Rows, new_readings
+from streamfuse.arrays import RowBuffer, join
+from streamfuse.readings import END, READING, SECOND, Rows, new_readings
 from streamfuse.results import Reason
 from streamfuse.windows.bursts import Timing
-from streamfuse.windows.duplicates import Fingerprints, distinct
+from streamfuse.windows.duplicates import Fingerprints, by_sensor, fingerprints
 from streamfuse.windows.frontier import Behind, Frontier
+from streamfuse.windows.merging import take
 from streamfuse.windows.quarantine import Origin, Quarantine, Sender
-from streamfuse.windows.watermark import END, MAX_PER_WINDOW, VOTES, Admitted, Watermark
+from streamfuse.windows.watermark import MAX_PER_WINDOW, VOTES, Admitted, Watermark
 
 LATE = -1  # the position of a stream row that stands in for a late reading's exposure
 _MAX_LATE = 1_000  # late readings that count for exposure, of those that come in one window
@@ -66,15 +67,15 @@ class Aligner:
     def __init__(
         self,
         state: OpenWindows,
-        fingerprints: list[Fingerprints],
+        memories: list[Fingerprints],
         timing: Timing,
         max_gap: int,
     ) -> None:
-        self.state, self._fingerprints = state, fingerprints
+        self.state, self._fingerprints = state, memories
         self.timing, self._window, self._max_gap = timing, timing.window, max_gap
-        self.frontier = Frontier(state.watermarks, timing, lone=len(fingerprints) == 1)
+        self.frontier = Frontier(state.watermarks, timing, lone=len(memories) == 1)
         self.earliest = END  # of the readings that have been accepted since this was last reset
-        self._pages = max(1, _PAGES // len(fingerprints))
+        self._pages = max(1, _PAGES // len(memories))
         self.more = False  # whether the last release stopped short, to bound its size
 
     def push(self, rows: Rows, source: str, sender: Sender, now: int) -> None:
@@ -82,8 +83,13 @@ class Aligner:
         if (watermark := self.state.watermarks.get(source)) is None:
             watermark = self.state.watermarks[source] = Watermark()
         self.frontier.hear(source, now)
-        unit = self.frontier.unit(source, self.state.closed)
-        self._file(source, watermark.admit(rows, sender, unit))
+        if watermark.follows(rows, sender, self.timing, self.state.closed):
+            self.frontier.moved(source)
+            self.state.buffers[source].append(rows)
+            self.earliest = min(self.earliest, rows["time"].item(0))
+        else:
+            unit = self.frontier.unit(source, self.state.closed)
+            self._file(source, watermark.admit(rows, sender, unit))
 
     def size(self) -> int:
         """How many readings wait for their windows to close."""
@@ -91,7 +97,15 @@ class Aligner:
 
     def quarantined(self) -> int:
         """How many of those wait for a verdict on their time."""
-        return sum(len(each.quarantine) for each in self.state.watermarks.values())
+        return sum([len(each.quarantine.origins) for each in self.state.watermarks.values()])
+
+    def may_release(self) -> bool:
+        """Whether `release` could have anything to do."""
+        due = self.state.closed + self._window + self.timing.grace
+        for each in self.state.watermarks.values():
+            if each.quarantine.origins or (each.clock.time is not None and each.clock.time >= due):
+                return True
+        return False
 
     def blocker(self, behind: Behind) -> str | None:
         """The source that holds the windows or a verdict back, if one does."""
@@ -101,7 +115,7 @@ class Aligner:
         slowest = slowest if slowest in behind else min(behind)  # which has to vouch for it
         return slowest if floor < self.frontier.reached({}) or self.quarantined() else None
 
-    def release(self, behind: Behind) -> Rows | None:
+    async def release(self, behind: Behind) -> Rows | None:
         """The readings of the windows that have just closed, or None if none has."""
         self.more = False
         new = self.frontier.clock() is None and self.quarantined() <= VOTES
@@ -109,14 +123,18 @@ class Aligner:
             return None  # nothing can vouch for a new unit's first readings yet
         self._overtake(behind)
         closed = (self.frontier.believed(behind) - self.timing.grace) // self._window * self._window
-        return self._close(closed) if closed > self.state.closed else None
+        return await self._close(closed) if closed > self.state.closed else None
 
     def complete(self, behind: Behind) -> int:
         """The time before which windows are complete enough for a provisional estimate."""
         time = self.frontier.reached(behind) - min(self.timing.grace, PROMPT)
         return max(time // self._window * self._window, self.state.closed)
 
-    def flush(self, began: int | None) -> Rows:
+    def ended(self) -> int:
+        """The start of the latest window that any source has reached."""
+        return self.frontier.reached({}) // self._window * self._window
+
+    async def flush(self, began: int | None) -> Rows:
         """At the end of input, release everything. `began` is the time of the first window."""
         watermarks = self.state.watermarks.values()
         if (followed := max((each.followed() for each in watermarks), default=-END)) > -END:
@@ -129,7 +147,7 @@ class Aligner:
         for watermark in watermarks:
             self._refuse_wild(watermark.quarantine.origins)
             watermark.quarantine = Quarantine()
-        return self._close(END)
+        return await self._close(END)
 
     def rewind(self, time: int, latest: int) -> None:
         """Open the windows from `time` on again, and reject the readings after `latest`."""
@@ -154,12 +172,14 @@ class Aligner:
     def _refuse_wild(self, origins: list[Origin]) -> None:
         self.state.discards.refused += [("wild_time", WHY["wild_time"], each) for each in origins]
 
-    def peek(self) -> Rows:
-        """The readings of the open windows, in order, leaving them in place."""
-        parts = [buffer.rows().copy() for buffer in self.state.buffers.values()]
+    async def peek(self, before: int = END) -> Rows:
+        """The readings of the open windows up to a time, in order, leaving them in place."""
+        buffers = list(self.state.buffers.values())
         if self.frontier.clock() is None:
-            parts = [each.quarantine.rows[:1] for each in self.state.watermarks.values()]
-        return distinct(_in_order(join(np.empty(0, READING), *parts)), self._window)
+            buffers = [
+                RowBuffer(each.quarantine.rows[:1]) for each in self.state.watermarks.values()
+            ]
+        return (await take(buffers, before, self._window)).stream
 
     def _overtake(self, behind: Behind, trusted: int = -END) -> None:
         """Empty the quarantines as far as they can be. What one gives up may vouch for another."""
@@ -203,35 +223,35 @@ class Aligner:
             else:
                 self.state.discards.refused.append(("late", WHY["late"], origin))
 
-    def _close(self, closed: int) -> Rows:
-        buffers = {source: buffer.rows() for source, buffer in self.state.buffers.items()}
-        due = [rows.compress(rows["time"] < closed) for rows in buffers.values()]
-        stream = _in_order(join(np.empty(0, READING), *due))
-        if (cut := self._bound(stream)) < len(stream):
-            closed, self.more = int(stream["time"][cut]) // self._window * self._window, True
-            stream = stream[:cut]
-        for source, rows in buffers.items():
-            self.state.buffers[source] = RowBuffer(rows.compress(rows["time"] >= closed))
-        self.state.closed, count = closed, len(stream)
-        stream = distinct(stream, self._window)
-        self.state.discards.duplicates += count - len(stream)
-        return self._with_late(stream, closed)
+    async def _close(self, closed: int) -> Rows:
+        state, buffers = self.state, list(self.state.buffers.values())
+        taken = await take(buffers, closed, self._window)
+        if (cut := self._bound(taken.stream)) < len(taken.stream):
+            closed, self.more = int(taken.stream["time"][cut]) // self._window * self._window, True
+            taken = await take(buffers, closed, self._window)
+        state.buffers = dict(zip(state.buffers, map(RowBuffer, taken.rest), strict=True))
+        state.closed = closed
+        state.discards.duplicates += taken.repeats
+        return await self._with_late(taken.stream, closed)
 
     def _bound(self, stream: Rows) -> int:
-        if not len(stream) or stream["time"][-1] - stream["time"][0] < _MAX_SPAN * self._window:
-            return len(stream)
-        gaps = np.diff(stream["time"] // self._window)
+        times = stream["time"]
+        if not len(times) or times.item(-1) - times.item(0) < _MAX_SPAN * self._window:
+            return len(times)
+        gaps = np.diff(times // self._window)
         rows = np.cumsum(np.where(gaps > self._max_gap + 1, 1, gaps))
         return 1 + int(rows.searchsorted(_MAX_SPAN, "right"))
 
-    def _with_late(self, stream: Rows, closed: int) -> Rows:
+    async def _with_late(self, stream: Rows, closed: int) -> Rows:
         """Remember the stream's readings, and add a row for each late one that is new."""
+        if not self.state.late:
+            return await self._remember(stream)
         due = sorted(late for late in self.state.late if late.place < closed)
         self.state.late = [late for late in self.state.late if late.place >= closed]
         parts, start = [], 0
         for late in due:
             stop = int(stream["time"].searchsorted(late.place, "right"))
-            parts.append(self._remember(stream[start:stop]))
+            parts.append(await self._remember(stream[start:stop]))
             start, memory = stop, self._fingerprints[late.sensor]
             if memory.covers(late.time) and memory.holds(late.time, late.value):
                 self.state.discards.duplicates += 1
@@ -247,19 +267,13 @@ class Aligner:
                     bad=True,
                 )
                 parts.append(rows)
-                memory.add(np.array([late.time]), rows["value"], rows["time"], self._pages)
-        return join(*parts, self._remember(stream[start:]))
+                prints = fingerprints(np.array([late.time]), rows["value"])
+                memory.add(prints, rows["time"], self._pages)
+        return join(*parts, await self._remember(stream[start:]))
 
-    def _remember(self, rows: Rows) -> Rows:
-        for sensor, memory in enumerate(self._fingerprints):
-            if len(times := rows["time"][own := rows["sensor"] == sensor]):
-                memory.add(times, rows["value"][own], times, self._pages)
+    async def _remember(self, rows: Rows) -> Rows:
+        for sensor, prints, times in (
+            await by_sensor(rows, len(self._fingerprints)) if len(rows) else ()
+        ):
+            self._fingerprints[sensor].add(prints, times, self._pages)
         return rows
-
-
-def _in_order(rows: Rows) -> Rows:
-    rows = rows.take(np.lexsort((rows["sensor"], rows["time"])))
-    if (starts(rows["time"]) | starts(rows["sensor"])).all():
-        return rows
-    keys = [rows[name] for name in ("exposure", "bad", "value", "sensor", "time")]
-    return rows.take(np.lexsort(keys))

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import msgspec
 import numpy as np
 
-from streamfuse.readings import SECOND, Ints
+from streamfuse.readings import END, SECOND, Ints
 from streamfuse.windows.bursts import BURST, Timing
 
 _MINUTE = 60 * SECOND
@@ -51,19 +51,19 @@ class Clock(msgspec.Struct):
 
     def follow(self, times: list[int], timing: Timing) -> bool:
         """The cheap path of `advance`, for a few readings in order and in rhythm."""
-        time, strides, steady = self.time, self.strides, self.steady
-        if time is None:
+        if (time := self.time) is None:
             return False
+        before, last = [END, END, *self.strides][-2:]
+        free, grace, steps = timing.free_step, timing.grace, 0
         for following in times:
-            if not 0 <= (step := following - time) <= timing.free_step:
-                return False
-            if step > timing.grace and 2 * step > 3 * min(strides, default=step):
-                return False
-            if step:
-                time, strides, steady = following, [*strides[-1:], step], steady + 1
-        self._outlast(steady - self.steady)
-        self.time, self.strides, self.steady = time, strides, min(steady, BURST + 1)
-        self.discount *= steady <= BURST
+            if step := following - time:
+                if not 0 < step <= free or (step > grace and 2 * step > 3 * min(before, last)):
+                    return False
+                time, before, last, steps = following, last, step, steps + 1
+        self._outlast(steps)
+        self.time, self.strides = time, [each for each in (before, last) if each < END]
+        self.steady = min(self.steady + steps, BURST + 1)
+        self.discount *= self.steady <= BURST
         return True
 
     def advance(self, clocks: Ints, timing: Timing) -> Ints:

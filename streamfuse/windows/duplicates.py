@@ -1,11 +1,16 @@
 """Tells a reading that comes again from a new one, in an open window or after it has closed."""
 
+from collections.abc import Sequence
+
 import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from streamfuse.arrays import starts
+from streamfuse.arrays import Segments, join, starts
+from streamfuse.columnar import columnar
 from streamfuse.readings import LARGEST_SINGLE, Floats, Ints, Rows
+
+Prints = NDArray[np.uint32]
 
 _PAGE = 256  # readings are forgotten a page at a time, so batching cannot move the horizon
 _MOST_DECIMALS = 12  # of a value that has been rounded
@@ -41,16 +46,32 @@ def _last_digits(values: Floats) -> Floats:
     return found
 
 
-def _fingerprints(times: Ints, values: Floats) -> NDArray[np.uint32]:
+def fingerprints(times: Ints, values: Floats) -> Prints:
+    """A hash of each reading."""
     mixed = times.astype(np.uint64) * _MIX + (values + 0.0).view(np.uint64)
     mixed = (mixed ^ (mixed >> np.uint64(32))) * _MIX
     return (mixed >> np.uint64(32)).astype(np.uint32)
 
 
+@columnar
+def by_sensor(calls: Sequence[tuple[Rows, int]]) -> list[list[tuple[int, Prints, Ints]]]:
+    """Each sensor's number, fingerprints and times. A call has a stream, and how many sensors."""
+    parts, (count, *_) = zip(*calls, strict=True)
+    stream = join(*parts)
+    series = Segments.of(parts).owners() * count + stream["sensor"]
+    order = series.argsort(kind="stable")
+    times, (segments, numbers) = stream["time"][order], Segments.by(series[order])
+    prints = fingerprints(times, stream["value"][order])
+    found: list[list[tuple[int, Prints, Ints]]] = [[] for _ in calls]
+    for number, own in zip(numbers, segments.slices, strict=True):
+        found[number // count].append((number % count, prints[own], times[own]))
+    return found
+
+
 class Fingerprints(msgspec.Struct):
     """Fingerprints of one sensor's last few pages of readings."""
 
-    prints: NDArray[np.uint32] = msgspec.field(default_factory=lambda: np.empty(0, np.uint32))
+    prints: Prints = msgspec.field(default_factory=lambda: np.empty(0, np.uint32))
     page_ends: list[int] = []  # the place in the stream at which each full page ended
     horizon: int | None = None  # readings up to this time may have been forgotten
 
@@ -60,12 +81,12 @@ class Fingerprints(msgspec.Struct):
 
     def holds(self, time: int, value: float) -> bool:
         """Whether this reading was seen before."""
-        return bool((self.prints == _fingerprints(np.array([time]), np.array([value]))).any())
+        return bool((self.prints == fingerprints(np.array([time]), np.array([value]))).any())
 
-    def add(self, times: Ints, values: Floats, places: Ints, pages: int) -> None:
+    def add(self, prints: Prints, places: Ints, pages: int) -> None:
         """Remember readings. `places` are their times in the stream: later, for a late one."""
         self.page_ends += places[_PAGE - 1 - len(self.prints) % _PAGE :: _PAGE].tolist()
-        self.prints = np.concatenate((self.prints, _fingerprints(times, values)))
+        self.prints = np.concatenate((self.prints, prints))
         if (excess := len(self.page_ends) - pages) > 0:
             self.horizon = self.page_ends[excess - 1]
             self.page_ends = self.page_ends[excess:]

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from streamfuse.readings import DAY
+from streamfuse.readings import DAY, END
 from streamfuse.windows.bursts import BURST, Timing
 from streamfuse.windows.clock import tolerance
-from streamfuse.windows.watermark import END, Unit, Watermark
+from streamfuse.windows.watermark import Unit, Watermark
 
 _YEAR = 365 * DAY
 
@@ -40,13 +40,16 @@ class Frontier:
 
     def clock(self) -> int | None:
         """The latest time that any source has reached."""
-        times = [each.clock.time for each in self._watermarks.values()]
-        return max((time for time in times if time is not None), default=None)
+        latest = None
+        for each in self._watermarks.values():
+            if (time := each.clock.time) is not None and (latest is None or time > latest):
+                latest = time
+        return latest
 
     def reached(self, behind: Behind) -> int:
         """The latest time, unless a source that is behind has not got there."""
-        clock = self.clock()
-        return min([-END if clock is None else clock, *self.floors(behind).values()])
+        latest = -END if (clock := self.clock()) is None else clock
+        return min([latest, *self.floors(behind).values()]) if behind else latest
 
     def floors(self, behind: Behind) -> dict[str, int]:
         """By source that is awaited, a time before which its readings would be late anyway."""
@@ -130,6 +133,8 @@ class Frontier:
     def _is_undecided(self, source: str) -> bool:
         """Whether it went back after a jump that the others, still being read, may yet reach."""
         watermark, (window, _) = self._watermarks[source], self._timing
+        if not watermark.quarantine:
+            return False
         times = watermark.quarantine.rows["time"]
         if not (times[1:] < np.maximum.accumulate(times)[:-1] - self._timing.free_step).any():
             return False

@@ -7,57 +7,46 @@ when it is reached.
 """
 
 from collections.abc import Sequence
-from itertools import pairwise, takewhile
-from statistics import median
 from typing import Literal, NamedTuple
 
 import msgspec
 import numpy as np
-from scipy.ndimage import median_filter
 
-from streamfuse.arrays import MAD
+from streamfuse.arrays import MAD, Segments, join, starts
+from streamfuse.columnar import columnar
 from streamfuse.readings import Floats, Ints, Mask, Rows
+from streamfuse.windows.spikes import NEIGHBOURS, SAMPLE, THRESHOLD, are_spikes, at_level
+from streamfuse.windows.trailing import Trailing, trailing_medians
 
 Mode = Literal["auto", "contradicted", "off"]
 
-_NEIGHBOURS = 11  # on each side; their median withstands five spoiled readings in a row
-_SAMPLE = 63  # residuals behind each estimate of the usual scatter
-_CONTEXT = _NEIGHBOURS + _SAMPLE
-_THRESHOLD = 5.5  # standard deviations of the usual scatter: 1 in 10^5 clean readings gets there
+_CONTEXT = NEIGHBOURS + SAMPLE
 _FIRST = 16  # a sensor's first readings have too little past to pass on
 _WAIT_WINDOWS, _WAIT_READINGS = 8, 32  # a suspect waits until both have gone by
-_FEW = 200  # up to this many medians, sorting each window beats the set-up of a running median
-_SIDE = 3  # readings, the fewest whose median withstands a spoiled one
-_LOCAL = 0.6  # of the neighbours' median step: below the noise, so it binds only in turbulence
-_CAUTIOUS = 2  # times that step, where there is no usual scatter yet: twice the noise
-_LAST_DIGIT = 0.01  # of the level: the scatter allowed to a sensor that has shown none
-_UNCONFIRMED = 3  # times the threshold, for a reading that too few have followed
-_LEAP = 0.4  # of a spike's height, which one step must cover: a smooth peak takes several
-_LOUDEST = 0.25  # of the level: as far as the scatter follows it up, as from a dark night's
 _SEEN, _MOVED = 1 / 3, 3  # a witness shows this share of a spike, and this many of its own scatter
 _PROOF = 20  # spikes that another sensor saw too, after which the signal counts as spiky
 _EXPOSURES = 7  # stated exposures in the running median, which withstands three wild ones
 _STUCK = 24  # equal readings in a row, which a sensor that varies never gives by chance
 _ARRIVAL = 4  # times the largest recent step: a signal comes to rest no faster than that
 _VARYING, _NEARLY_ALL = 32, 0.9  # readings before them, and the share of those that must differ
+_NONE = np.empty(0)
 
 
-class RecentValues(msgspec.Struct):
+class RecentValues(msgspec.Struct, frozen=True):
     """One sensor's latest values."""
 
-    values: Floats = msgspec.field(default_factory=lambda: np.empty(0))
-    exposures: Floats = msgspec.field(default_factory=lambda: np.empty(0))  # as stated
+    values: Floats = msgspec.field(default_factory=lambda: _NONE)
+    exposures: Floats = msgspec.field(default_factory=lambda: _NONE)  # as stated
     stuck: bool = False
 
 
 class Flags(NamedTuple):
-    """Verdicts on a part of the stream."""
+    """Verdicts on the whole windows of a stream in which every verdict is in."""
 
-    outlier: Mask  # beyond `decided`, the best guess so far
-    bad: Mask  # as it came
-    stuck: Mask
-    witnessed: Ints  # under `auto`: 1 for a spike that another sensor saw, -1 if it did not
-    decided: int  # the length of the whole windows in which every verdict is in
+    outlier: Mask
+    recent_values: list[RecentValues]  # after those windows
+    onsets: list[tuple[int, int]]  # the time and the sensor, where one has stuck
+    witnessed: list[tuple[int, int]]  # under `auto`: a spike's time, and 1 if another saw it or -1
 
 
 class Spikes(msgspec.Struct):
@@ -65,12 +54,12 @@ class Spikes(msgspec.Struct):
 
     lead: int = 0  # of those that were over those that were not, since it was last 0
 
-    def prove_real(self, witnessed: Ints) -> int | None:
-        """The index of the spike that completes the proof, if one of these does."""
-        for index in np.flatnonzero(witnessed).tolist() if self.lead < _PROOF else ():
-            self.lead = max(self.lead + int(witnessed[index]), 0)
+    def prove_real(self, witnessed: list[tuple[int, int]]) -> int | None:
+        """The time of the spike that completes the proof, if one of these does."""
+        for time, seen in witnessed if self.lead < _PROOF else ():
+            self.lead = max(self.lead + seen, 0)
             if self.lead == _PROOF:
-                return int(index)
+                return time
         return None
 
 
@@ -82,133 +71,94 @@ class _Deviations(NamedTuple):
     scatter: Floats
 
 
+@columnar
 def find_outliers(
-    stream: Rows,
-    windows: Ints,
-    recent_values: list[RecentValues],
-    modes: Sequence[Mode],
-    *,
-    final: bool,
-) -> Flags:
-    """Judge the readings that follow `recent_values`. If `final`, no more will come."""
-    outlier, stuck = stream["bad"].copy(), np.zeros(len(stream), bool)
-    misplaced, witnessed = np.zeros(len(stream), bool), np.zeros(len(stream), np.int64)
-    deviations, series = _Deviations(*np.empty((3, len(stream)))), []
-    for sensor, past in enumerate(recent_values):
-        where = np.flatnonzero((stream["sensor"] == sensor) & ~stream["bad"])
-        if not len(where):
-            continue
-        known = len(past.values)
-        values = np.concatenate((past.values, stream["value"][where]))
-        level = _trailing_median(values, _NEIGHBOURS, 0)
-        residual = values - level
-        scatter = MAD * _trailing_median(np.abs(residual), _SAMPLE, known)
-        suspect = np.abs(residual[known:]) > _THRESHOLD * scatter
-        suspect[: max(0, _FIRST - known)] = True
-        if (values[_STUCK - 1 :] == values[: 1 - _STUCK]).any():
-            stuck[where] = _stuck(values, past.stuck)[known:]
-        stated = where[~np.isnan(stream["exposure"][where])]
-        if len(stated):
-            misplaced[stated] = _wild_exposures(past.exposures, stream["exposure"][stated])
-        deviations.level[where], deviations.residual[where] = level[known:], residual[known:]
-        deviations.scatter[where] = scatter
-        if modes[sensor] != "off":
-            series.append((modes[sensor], where, values, np.flatnonzero(suspect)))
+    calls: Sequence[tuple[Rows, list[RecentValues], Sequence[Mode], int, bool]],
+) -> list[Flags]:
+    """A call has a stream, the values before it, the modes, the window, and whether it is final."""
+    parts, by_unit, (modes, *_), (window, *_), final = zip(*calls, strict=True)
+    units, stream, count = Segments.of(parts), join(*parts), len(modes)
+    owners, pasts = units.owners(), [past for own in by_unit for past in own]
+    series, good = owners * count + stream["sensor"], ~stream["bad"]
+    values = Trailing(stream["value"], series, good, [past.values for past in pasts], _CONTEXT)
+    given = good & ~np.isnan(stream["exposure"])
+    stated = Trailing(stream["exposure"], series, given, [p.exposures for p in pasts], _FIRST)
 
-    undecided = len(stream)
-    for mode, where, values, suspects in series:
-        known = len(values) - len(where)
-        for own in suspects.tolist():
-            index, at = int(where[own]), known + own
-            if mode == "contradicted" and _witness(index, stream, windows, deviations) >= 0:
-                continue
-            horizon = int(windows.searchsorted(windows[index] + _WAIT_WINDOWS, "right"))
-            horizon = max(horizon, index + _WAIT_READINGS)
-            later = min(_NEIGHBOURS, int(where.searchsorted(horizon)) - own - 1)
-            if later < _NEIGHBOURS and horizon >= len(stream) and not final:
-                undecided = min(undecided, index)
-            before = values[max(0, at - _NEIGHBOURS) : at].tolist()
-            after = values[at + 1 : at + 1 + later].tolist()
-            usual = None
-            if at >= _FIRST:
-                sample = values[max(0, at - _SAMPLE) : at]
-                usual = _at_level(float(deviations.scatter[index]), sample, [*before, *after])
-            if _is_spike(float(values[at]), before, after, usual):
-                witness = _witness(index, stream, windows, deviations)
-                outlier[index], witnessed[index] = witness <= 0, witness * (mode == "auto")
-    if undecided < len(stream):
-        undecided = int(windows.searchsorted(windows[undecided]))
-    return Flags(outlier | stuck | misplaced, stream["bad"], stuck, witnessed, undecided)
+    # Windows are renumbered, so that one order serves all units and no wait spans two of them.
+    windows = stream["time"] // window
+    steps = np.minimum(windows - np.concatenate((windows[:1], windows[:-1])), _WAIT_WINDOWS + 1)
+    steps[units.firsts] = _WAIT_WINDOWS + 1
+    windows, ends = steps.cumsum(), units.firsts + units.counts
+    spikes, undecided = _judge(stream, windows, values, modes, units.spread(ends))
+    for index in undecided:
+        if not final[unit := owners[index]]:
+            ends[unit] = min(ends[unit], windows.searchsorted(windows[index]))
+    decided = np.arange(len(stream)) < units.spread(ends)
+
+    outlier, stuck = ~good, _stuck_readings(values, pasts)
+    outlier[values.rows[stuck]] = outlier[stated.rows[_wild_exposures(stated)]] = True
+    found = [
+        Flags(outlier[own.start : end], list(before), [], [])
+        for own, end, before in zip(units.slices, ends.tolist(), by_unit, strict=True)
+    ]
+    for index, witness in spikes:
+        outlier[index] |= witness <= 0
+        if witness and decided[index] and modes[stream["sensor"][index]] == "auto":
+            found[owners[index]].witnessed.append((int(stream["time"][index]), witness))
+    was_stuck = np.concatenate((stuck[:1], stuck[:-1]))
+    was_stuck[values.segments.firsts] = [pasts[number].stuck for number in values.numbers]
+    for index in values.rows[stuck & ~was_stuck & decided[values.rows]].tolist():
+        found[owners[index]].onsets.append(stream[["time", "sensor"]].item(index))
+    exposures = {number: latest for number, latest, _ in stated.latest(decided)}
+    for number, latest, last in values.latest(decided):
+        after = RecentValues(
+            latest, exposures.get(number, pasts[number].exposures), stuck.item(last)
+        )
+        found[number // count].recent_values[number % count] = after
+    return found
 
 
-def remember(
-    stream: Rows, flags: Flags, recent_values: list[RecentValues]
-) -> list[tuple[int, int]]:
-    """Move `recent_values` on over decided readings. Returns who stuck, and when."""
-    onsets = []
-    for sensor, past in enumerate(recent_values):
-        where = np.flatnonzero((stream["sensor"] == sensor) & ~flags.bad[: len(stream)])
-        if not len(where):
-            continue
-        past.values = np.concatenate((past.values, stream["value"][where[-_CONTEXT:]]))[-_CONTEXT:]
-        stated = stream["exposure"][where]
-        if len(stated := stated[~np.isnan(stated)]):
-            past.exposures = np.concatenate((past.exposures, stated))[-_FIRST:]
-        if (stuck := flags.stuck[where]).any():
-            began = stuck & ~np.concatenate(([past.stuck], stuck[:-1]))
-            onsets += [(sensor, time) for time in stream["time"][where[began]].tolist()]
-        past.stuck = bool(stuck[-1])
-    return onsets
+def _judge(
+    stream: Rows, windows: Ints, values: Trailing, modes: Sequence[Mode], ends: Ints
+) -> tuple[list[tuple[int, int]], list[int]]:
+    """The spikes, each with what `_witness` says; and the suspects that later readings may decide.
 
+    `ends` has, for each reading, where its unit's stream ends.
+    """
+    deviations, at = _Deviations(*np.empty((3, len(stream)))), values.places
+    level = trailing_medians(values.padded, NEIGHBOURS)
+    sizes, real = values.padded.copy(), np.isfinite(values.padded)
+    np.abs(np.subtract(sizes, level, out=sizes, where=real), out=sizes, where=real)
+    residual, scatter = values.padded[at] - level[at], MAD * trailing_medians(sizes, SAMPLE)[at]
+    for column, own in zip(deviations, (level[at], residual, scatter), strict=True):
+        column[values.rows] = own
+    suspect = (np.abs(residual) > THRESHOLD * scatter) | (values.earlier < _FIRST)
+    suspect &= np.array([mode != "off" for mode in modes])[stream["sensor"][values.rows]]
+    if not len(suspects := suspect.nonzero()[0]):
+        return [], []
 
-def _trailing_median(values: Floats, size: int, start: int) -> Floats:
-    """For each value from `start` on, the median of up to `size` values before it."""
-    split = len(values) if len(values) - start <= _FEW else max(start, size)
-    places = np.arange(start, split)
-    padded = np.concatenate((np.full(size, np.inf), values[:split]))
-    ranked = padded[places[:, None] + np.arange(size)]
-    ranked.sort()
-    medians: Floats = ranked[places - start, np.minimum(places, size) // 2]
-    if not start:
-        medians[0] = values[0]  # which has no past but itself
-    if split == len(values):
-        return medians
-    return np.concatenate(
-        (medians, median_filter(values, size)[split - size // 2 - 1 : -(size // 2) - 1])
-    )
+    rows, at = values.rows[suspects], at[suspects, None]
+    horizon = windows.searchsorted(windows[rows] + _WAIT_WINDOWS, "right")
+    horizon = np.minimum(np.maximum(horizon, rows + _WAIT_READINGS), ends[rows])
+    later = values.following(suspects, horizon)[:, None]
+    padded, ahead = np.where(real, values.padded, np.nan), np.arange(1, NEIGHBOURS + 1)
+    after = np.where(ahead <= later, padded.take(at + ahead, mode="clip"), np.nan)
+    sample = padded[at + np.arange(-SAMPLE, 0)]
+    usual = at_level(scatter[suspects], sample, after) * (values.earlier[suspects] >= _FIRST)
+    spiky = are_spikes(stream["value"][rows], sample[:, -NEIGHBOURS:], after, usual)
+    waiting = (later[:, 0] < NEIGHBOURS) & (horizon == ends[rows])
 
-
-def _at_level(scatter: float, sample: Floats, neighbours: list[float]) -> float:
-    """The scatter of a sample, raised in proportion if the readings have since grown."""
-    then, now = median(np.abs(sample).tolist()), median(map(abs, neighbours))
-    return max(scatter, min(scatter * now / (then or 1), _LOUDEST * now))
-
-
-def _is_spike(value: float, before: list[float], after: list[float], usual: float | None) -> bool:
-    """Whether a value belongs to a short run that leaps away from the readings on both sides."""
-    levels = [median(side) for side in (before, after) if len(side) >= _SIDE]
-    steps = [abs(b - a) for side in (before, after) for a, b in pairwise(side)]
-    if len(steps) < 2 * _SIDE - 1 or not levels:
-        return False
-    if usual:  # the neighbours' own steps keep the onset of a turbulent spell from being flagged
-        scatter = max(usual, _LOCAL * median(steps))
-    elif len(moves := [step for step in steps if step]) > 2:
-        scatter = _CAUTIOUS * median(moves)
-    else:  # a coarse or constant sensor: a flicker of its last digit is no outlier
-        scatter = _LAST_DIGIT * abs(levels[0]) or abs(value)
-    if len(after) < _SIDE:
-        scatter *= _UNCONFIRMED  # it may be a step that nothing has had time to confirm
-    level = min(max(value, min(levels)), max(levels))
-    excess = value - level
-    if abs(excess) <= _THRESHOLD * scatter:
-        return False
-    earlier, later = (
-        len(list(takewhile(lambda other: (other - level) / excess > 0.5, side)))
-        for side in (before[::-1], after)
-    )
-    approach = [*before, value][-earlier - 2 :][:2]
-    gradual = len(approach) == 2 and abs(approach[1] - approach[0]) < _LEAP * abs(excess)
-    return earlier + later < _NEIGHBOURS // 2 and not gradual
+    spikes, undecided, doubtful = [], [], spiky | waiting
+    columns = rows, stream["sensor"][rows], spiky, waiting
+    for index, sensor, is_spike, waits in sorted(
+        zip(*(c[doubtful].tolist() for c in columns), strict=True)
+    ):
+        lenient = modes[sensor] == "contradicted"
+        witness = _witness(index, stream, windows, deviations) if is_spike or lenient else 0
+        if not lenient or witness < 0:
+            spikes += [(index, witness)] * is_spike
+            undecided += [index] * waits
+    return spikes, undecided
 
 
 def _witness(index: int, stream: Rows, windows: Ints, deviations: _Deviations) -> int:
@@ -243,12 +193,22 @@ def _witness(index: int, stream: Rows, windows: Ints, deviations: _Deviations) -
     return -int(2 * apart[others].min() <= stride)
 
 
-def _wild_exposures(before: Floats, exposures: Floats) -> Mask:
+def _wild_exposures(stated: Trailing) -> Mask:
     """Stated exposures that are over twice, or under half, those just before them."""
-    usual = _trailing_median(np.concatenate((before, exposures)), _EXPOSURES, len(before))
+    exposures = stated.padded[stated.places]
+    usual = trailing_medians(stated.padded, _EXPOSURES)[stated.places]
     wild = ((exposures > 2 * usual) | (exposures < usual / 2)) & (usual > 0)
-    wild[: _FIRST - len(before)] = False
-    return wild
+    return np.asarray(wild & (stated.earlier >= _FIRST))
+
+
+def _stuck_readings(values: Trailing, pasts: Sequence[RecentValues]) -> Mask:
+    stuck, at = np.zeros(len(values.rows), bool), values.places
+    changes = starts(values.padded).cumsum()
+    for owner in set(values.owners[changes[at] == changes[at + 1 - _STUCK]].tolist()):
+        own, past = values.segments.slices[owner], pasts[values.numbers[owner]]
+        whole = np.concatenate((past.values, values.padded[at[own]]))
+        stuck[own] = _stuck(whole, past.stuck)[len(past.values) :]
+    return stuck
 
 
 def _stuck(values: Floats, was_stuck: bool) -> Mask:

@@ -16,7 +16,7 @@ class Sender(NamedTuple):
     """Looks up what a reading does not carry. Valid during one push."""
 
     origin: Callable[[np.void], Origin]
-    arrival: Callable[[np.void], int]  # by its Kafka timestamp and the wall clock, or END
+    arrival: Callable[[int], int]  # by position: its Kafka timestamp or the wall clock, or END
 
 
 class Quarantine(msgspec.Struct):
@@ -46,7 +46,7 @@ class Pending:
     def arrival(self, index: int) -> int:
         """Of one of `rows`."""
         if self._sender and self._ids[index] >= len(self._held):
-            return self._sender.arrival(self.rows[index])
+            return self._sender.arrival(self.rows["position"].item(index))
         return self._held.arrivals[int(self._ids[index])]
 
     def keep(self, which: Ints | slice) -> None:

@@ -31,12 +31,20 @@ SUMMARY = np.dtype(
 
 
 class Series(NamedTuple):
-    """One sensor's usable readings."""
+    """Usable readings, in the order of their unit, their sensor and their time."""
 
+    unit: Ints
+    sensor: Ints
+    rank: Ints  # orders them by unit and time, and is equal for simultaneous ones
     time: Ints
     value: Floats
     exposure: Floats
     covariates: Floats  # a column for each one that is configured
+
+    def of_sensor(self, sensor: int) -> "Series":
+        """In all the units."""
+        own = (self.sensor == sensor).nonzero()[0]
+        return Series._make(column[own] for column in self)
 
 
 def covariates_of(readings: Rows, count: int) -> Floats:
@@ -47,19 +55,16 @@ def covariates_of(readings: Rows, count: int) -> Floats:
     return columns
 
 
-def summarise(series: dict[int, Series], window: int, *, leaps: bool = False) -> Rows:
-    """One SUMMARY row for each window and sensor, in that order: equations (2.1) to (2.3).
+def summarise(series: Series, window: int, *, leaps: bool = False) -> tuple[Rows, Ints]:
+    """A SUMMARY for each unit, window and sensor, in that order: equations (2.1) to (2.3).
 
-    Without `leaps`, that column is 0.
+    Also returns each one's unit. Without `leaps`, that column is 0.
     """
-    if not series:
-        return np.empty(0, SUMMARY)
-    time, value, exposure, covariates = (
-        np.concatenate(column) for column in zip(*series.values(), strict=True)
-    )
-    sensor = np.repeat(list(series), [len(own.time) for own in series.values()])
+    unit, sensor, _, time, value, exposure, covariates = series
+    if not len(time):
+        return np.empty(0, SUMMARY), unit
     windows, offset = np.divmod(time, window)
-    new = starts(windows) | starts(sensor)
+    new = starts(windows) | starts(sensor) | starts(unit)
     first, row = np.flatnonzero(new), np.cumsum(new) - 1
     count = np.bincount(row)
 
@@ -82,7 +87,8 @@ def summarise(series: dict[int, Series], window: int, *, leaps: bool = False) ->
     uneven = np.bincount(row, np.square(offset / window - even))
     rows["sampling_error"] = (uneven + 1 / (12 * count)) / count
     rows["leap"] = _leaps(value, offset / window, row) if leaps else 0
-    return rows.take(np.lexsort((rows["sensor"], rows["window"])))
+    order = np.lexsort((rows["window"], unit[first]))
+    return rows.take(order), unit[first[order]]
 
 
 def _leaps(value: Floats, phase: Floats, row: Ints) -> Floats:

@@ -5,6 +5,7 @@ to be wild, or until something vouches for it: another sensor, the wall clock, o
 than a burst has. What the source's own order decides does not depend on how it was batched.
 """
 
+from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -12,19 +13,18 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
-from streamfuse.readings import DAY, Ints, Rows
+from streamfuse.readings import DAY, END, Ints, Rows
 from streamfuse.results import Reason
 from streamfuse.windows.bursts import BURST, REACH, Timing, forward_start
 from streamfuse.windows.clock import Clock, outruns, tolerance
 from streamfuse.windows.quarantine import Origin, Pending, Quarantine, Sender
 
-END = 2**62  # later than any reading
 MAX_PER_WINDOW = 1_000_000  # on one source: 40 MB of buffer, or 277 Hz in one-hour windows
 VOTES = 3  # readings that it takes to contradict a jump, or to follow it
 _VOTERS = 2 * VOTES - 1  # successive readings that those are sought among
 _RHYTHM = 10  # a step within a tenth of the last two is no jump, however slow the source
 _CHUNK = 8192  # bounds the work that each wild time causes to be redone
-_FEW = 32  # below this many readings, a Python loop beats numpy's overhead
+_FEW = 400  # below this many readings, a Python loop beats numpy's overhead
 
 
 class Unit(NamedTuple):
@@ -57,13 +57,21 @@ class Watermark(msgspec.Struct):
     jump: int = 0  # the step that began the quarantine
     gap: tuple[int, int] | None = None  # the start and the end of the last jump that was accepted
 
+    def follows(self, rows: Rows, sender: Sender, timing: Timing, closed: int) -> bool:
+        """The cheap path: accept a few readings that go on in order and in rhythm, if these do."""
+        if len(rows) >= _FEW or self.quarantine.origins or self.count + len(rows) > MAX_PER_WINDOW:
+            return False
+        before, times = self.clock.time or 0, rows["time"].tolist()
+        if times[0] < closed or not self.clock.follow(times, timing):
+            return False
+        start = times[-1] // timing.window * timing.window
+        self.count = self.count * (before >= start) + len(times) - bisect_left(times, start)
+        self._note_latest(rows, lambda index: sender.arrival(rows["position"].item(index)), timing)
+        return True
+
     def admit(self, rows: Rows, sender: Sender, unit: Unit) -> Admitted:
         """Judge the source's next readings."""
         admitted = Admitted()
-        if len(rows) < _FEW and self._continues(rows["time"].tolist(), unit):
-            self._note_latest(rows, lambda index: sender.arrival(rows[index]), unit)
-            admitted.on_time.append(rows)
-            return admitted
         for start in range(0, len(rows), _CHUNK):
             self._judge(
                 Pending(self.quarantine, rows[start : start + _CHUNK], sender), unit, admitted
@@ -111,17 +119,6 @@ class Watermark(msgspec.Struct):
         if held := self.quarantine:
             return int(held.rows["time"][-1]) - held.arrivals[-1] > timing.grace
         return self.clock.lead > 0
-
-    def _continues(self, times: list[int], unit: Unit) -> bool:
-        """The cheap path of a live stream."""
-        before, window = self.clock.time or 0, unit.timing.window
-        if self.quarantine or self.count + len(times) > MAX_PER_WINDOW or times[0] < unit.closed:
-            return False
-        if not self.clock.follow(times, unit.timing):
-            return False
-        start = times[-1] // window * window
-        self.count = self.count * (before >= start) + sum(time >= start for time in times)
-        return True
 
     def _judge(self, pending: Pending, unit: Unit, admitted: Admitted) -> None:
         while len(pending.rows):
@@ -238,19 +235,19 @@ class Watermark(msgspec.Struct):
         for index in np.flatnonzero(np.diff(clocks) > unit.timing.free_step)[-1:].tolist():
             self.gap = int(clocks[index]), int(clocks[index + 1])
             self.jump = self.gap[1] - self.gap[0]
-        self._note_latest(rows, pending.arrival, unit)
+        self._note_latest(rows, pending.arrival, unit.timing)
         pending.keep(slice(count, None))
         # Where only the start of a run has been vouched for, the rest may still be a burst.
         if not len(rest := pending.rows["time"]) or rest[0] - clocks[-1] > unit.timing.free_step:
             self.jump = 0
 
-    def _note_latest(self, rows: Rows, arrival: Callable[[int], int], unit: Unit) -> None:
+    def _note_latest(self, rows: Rows, arrival: Callable[[int], int], timing: Timing) -> None:
         def first() -> tuple[int, int]:
             last = int(np.flatnonzero(rows["position"] == rows["position"][0])[-1])  # of a message
             return int(rows["time"][last]), arrival(last)
 
-        self.sensor = int(rows["sensor"][-1])
-        self.clock.arrived(arrival(len(rows) - 1), first, unit.timing)
+        self.sensor = rows["sensor"].item(-1)
+        self.clock.arrived(arrival(len(rows) - 1), first, timing)
 
 
 def _opens(times: Ints, timing: Timing) -> bool | None:

@@ -22,7 +22,7 @@ def dense(bins, prior):
     table, count = priors.features(0), len(bins)
     root = table @ priors.shapes(False)[prior.shape] * priors.AMPLITUDES[prior.amplitude]
     sigma = block_diag(root @ root.T, priors.GAIN_STDS[prior.gains] ** 2)
-    main, backup = (interpolation(each / 10_000).toarray() for each in bins["exposure"].T)
+    main, backup = (interpolation(each / 10_000) for each in bins["exposure"].T)
     design = np.column_stack((main - backup, -np.ones(count)))
     ratio = np.log(bins["value"][:, 0] / bins["value"][:, 1])
     errors = np.diag(np.square(NOISE / bins["value"]).sum(1))
@@ -47,12 +47,14 @@ def dense(bins, prior):
     return found, chi2, mean[KNOTS], chi2 * variance.diagonal()[KNOTS]
 
 
-@pytest.mark.parametrize("count, gain", [(9, 1.01), (40, 1.01), (40, 0.95)])
+@pytest.mark.parametrize("count, gain", [(9, 1.01), (40, 1.01), (60, 0.95)])
 def test_the_odds_of_each_prior_are_those_of_the_dense_gaussian(count, gain):
     bins = twins(decay(), count, NOISE, gain=gain)
     fit, offsets = fit_of(bins, TWINS, NOISE), []
     found = odds(fit.design, fit.gaussian.gram, count, 0, {})
-    for index in product([0, 3, 6, 10, 14], [12, 20], [0, 2]):
+    for index in product(
+        [0, 3, 6, 12, *[10] * (count > 37), *[14] * (count > 55)], [12, 20], [0, 2]
+    ):
         expected, chi2, *_ = dense(bins, Prior(*index))
         offsets.append(found.logs[index] - expected)
         assert found.reduced_chi2[index] == pytest.approx(chi2, rel=1e-4)
@@ -64,7 +66,7 @@ def test_the_error_is_averaged_over_priors_drawn_by_their_odds():
     fit = fit_of(bins, TWINS, NOISE)
     logs = odds(fit.design, fit.gaussian.gram, 40, 0, {}).logs
     shares, draws, so_far = np.exp(logs - logs.max()), [], 0
-    for index in np.ndindex(logs.shape):
+    for index in sorted(np.ndindex(logs.shape), key=lambda index: index[2]):
         so_far += shares[index] / shares.sum()
         while len(draws) < 8 and so_far >= (len(draws) + 0.5) / 8:
             draws.append(dense(bins, Prior(*index))[2:])

@@ -7,12 +7,14 @@ from scipy.stats import multivariate_normal
 
 from streamfuse.calibration import bins as binning
 from streamfuse.calibration import robust, steps
+from streamfuse.calibration.correction import SensorFit, correct
 from streamfuse.calibration.evidence import select_priors
 from streamfuse.calibration.jumps import Jumps
 from streamfuse.calibration.periods import Boundary, age
 from streamfuse.calibration.prediction import Predictor
-from streamfuse.calibration.trajectory import Trajectory
-from streamfuse.windows.summary import Series, summarise
+from streamfuse.calibration.trajectory import Covariates, Trajectory
+from streamfuse.windows.summary import summarise
+from tests.bench import series_of
 from tests.calibration.bins import (
     WINDOW,
     bins_of,
@@ -54,7 +56,7 @@ def test_the_determinant_and_the_left_out_residuals_are_those_of_the_dense_gauss
     whole = covariance + walk(size)
     assert fit.gaussian.errors.log_det == pytest.approx(np.linalg.slogdet(whole - 3.0**2)[1])
     for row, residual, variance in zip(
-        range(0, COUNT, 17), *np.array(fit.left_out())[:, ::17], strict=True
+        range(0, COUNT, 17), *np.array(fit.left_out)[:, ::17], strict=True
     ):
         rest = np.arange(COUNT) != row
         gain = np.linalg.solve(whole[np.ix_(rest, rest)], whole[rest, row])
@@ -101,8 +103,9 @@ def test_a_trajectory_is_the_dense_posterior_and_corrects_by_it():
     prior = walk(size) + 3.0**2
     gain = np.linalg.solve(covariance + walk(size), prior).T
     variance = selection.reduced_chi2 * (prior - gain @ prior).diagonal()
-    nothing = (np.empty((COUNT, 0)),) * 2
-    corrected = found.correct(bins["time"], 0 * TIMES, np.full(COUNT, 7.0), 0, 2.0, nothing)
+    own = SensorFit(found, None, lambda _, age: age, 2.0, Covariates())
+    columns = np.zeros(COUNT, int), bins["time"], 0 * TIMES, np.full(COUNT, 7.0)
+    corrected = correct(lambda _: own, *columns, np.empty((COUNT, 0)))
     np.testing.assert_allclose(corrected.values, 5 / np.exp(gain @ ratio), rtol=1e-6)
     np.testing.assert_allclose(corrected.variance / corrected.values**2, variance, rtol=1e-3)
 
@@ -112,11 +115,10 @@ def test_a_corrections_variance_is_that_of_drawing_its_gain_zero_and_coefficient
     root = random.normal(size=(3, 3)) * [[0.01], [0.1], [0.001]]
     trajectory = Trajectory(0, 0, 0, np.zeros(1), means[:, None], (root @ root.T)[..., None], True)
     gain, zero, coefficient = random.multivariate_normal(means, root @ root.T, 200_000).T
-    for centred, unknown in ((4.0, 0.0), (0.0, 2.0)):
-        covariates = np.array([[centred]]), np.array([[unknown**2]])
-        found = trajectory.correct(
-            np.zeros(1, int), np.zeros(1), np.full(1, 12.0), 0, 0, covariates
-        )
+    fit = SensorFit(trajectory, None, lambda _, age: age, 0, Covariates([9], [0], [9 * 2**2], [0]))
+    for given, centred, unknown in ((4.0, 4, 0), (np.nan, 0, 2)):
+        none = np.zeros(1, int)
+        found = correct(lambda _: fit, none, none, np.zeros(1), none + 12.0, np.array([[given]]))
         drawn = (12 - zero) / np.exp(gain + coefficient * random.normal(centred, unknown, 200_000))
         assert found.values[0] == pytest.approx(drawn.mean(), rel=1e-3)
         assert found.variance[0] == pytest.approx(drawn.var(), rel=0.02)
@@ -131,7 +133,7 @@ def test_a_gain_and_a_zero_are_those_of_least_squares_however_far_off(gain, zero
     for _ in range(2):
         calibration = refitted(calibration, setup, 0.05 * min(gain, 1))
     found = calibration.correct(
-        setup, 0, calibration.bins["time"], TIMES, raw, np.empty((COUNT, 0))
+        setup, np.zeros(COUNT, int), calibration.bins["time"], TIMES, raw, np.empty((COUNT, 0))
     )
     slope, intercept = np.polyfit(signal, raw, 1)
     np.testing.assert_allclose(found.values, (raw - intercept) / slope, atol=0.02)
@@ -141,7 +143,7 @@ def test_the_scan_gives_the_odds_of_a_column_for_the_step():
     bins = sample(0.03 * (TIMES > 70))
     ratio, covariance = ratios(bins)
     fit = fit_of(bins, CHECKED, NOISE)
-    residual, variance = fit.left_out()
+    residual, variance = fit.left_out
     scale = max(robust.scatter(residual / np.sqrt(variance)), 1)
 
     def log_odds(place):
@@ -154,7 +156,7 @@ def test_the_scan_gives_the_odds_of_a_column_for_the_step():
     found = steps.likeliest(fit, everywhere=True)
     assert found.stepped.boundaries[0].time == bins["time"][place]
     assert found.margin + found.required == pytest.approx(log_odds(place), rel=1e-4)
-    assert steps.likeliest(fit_of(sample(), CHECKED, NOISE), everywhere=True).margin < 0
+    assert steps.likeliest(fit_of(sample(), CHECKED, NOISE), everywhere=True) is None
 
 
 def test_a_boundary_gives_its_sensor_a_new_gain():
@@ -181,7 +183,7 @@ def test_heavy_tails_are_told_from_rare_outliers():
 def test_a_sensors_own_jump_counts_for_its_step_and_a_calm_series_against():
     times, moves, jumps = WINDOW * np.arange(41), np.zeros(40), Jumps()
     moves[19] = 0.1
-    jumps.add(times, moves, np.full(40, 0.01))
+    jumps.add(times.tolist(), moves.tolist(), [0.01] * 40)
     odds, places = jumps.evidence(15 * WINDOW, 25 * WINDOW, 0.1, WINDOW)
     assert odds > 5
     moment = Boundary("step", 0, 15 * WINDOW, 25 * WINDOW, places=places).moment
@@ -194,11 +196,10 @@ def test_a_leap_between_readings_places_a_step_that_the_windows_hide_and_outlast
     time = np.arange(5 * 24 * 12) * WINDOW // 12
     value = 100 * np.exp(np.random.default_rng(0).normal(0, 0.01, len(time)))
     value[time > 10.4 * WINDOW] *= 1.2
-    series = Series(time, value, value, np.empty((len(time), 0)))
-    rows, jumps = summarise({0: series}, WINDOW, leaps=True), Jumps()
+    rows, jumps = summarise(series_of(time, value), WINDOW, leaps=True)[0], Jumps()
     jumps.add_leaps(rows, WINDOW)
     stds = np.where(rows["window"][1:] % 24 < 14, 0.3, 5.0)
-    jumps.add(rows["time"], np.diff(np.log(rows["mean"])), stds)
+    jumps.add(rows["time"].tolist(), np.diff(np.log(rows["mean"])).tolist(), stds.tolist())
     odds, (place,) = jumps.evidence(2 * WINDOW, 26 * WINDOW, 0.18, WINDOW)
     assert odds > 3
     assert np.mean(place[:2]) == pytest.approx(10.4 * WINDOW, abs=0.1 * WINDOW)

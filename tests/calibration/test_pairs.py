@@ -5,21 +5,22 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
-from streamfuse.calibration import bins
-from streamfuse.calibration.exposure import Exposure
-from streamfuse.calibration.links import Errors, Pairer
-from streamfuse.calibration.pairs import Pairing
+from streamfuse.arrays import Segments, join, join_columns
+from streamfuse.calibration import bins, links
+from streamfuse.calibration.exposure import Exposure, expose
+from streamfuse.calibration.pairs import Pairing, pair
 from streamfuse.windows.summary import Series
+from tests.bench import series_of
 from tests.calibration.bins import bins_of, fit_of, setup_of, white_of
 
 WINDOW = 100
 
 
-def series(seed, count):
+def series(seed, count, unit=0):
     random = np.random.default_rng(seed)
     time = np.sort(random.choice(30 * WINDOW, count, replace=False))
     values, covariates = random.normal(10, 1, count), random.normal(size=(count, 1))
-    return Series(time, values, np.arange(count) + 1.0, covariates)
+    return series_of(time, values, covariates=covariates, unit=unit)
 
 
 def between(own, start, stop):
@@ -35,40 +36,48 @@ def slow_pairs(own, other):
                 "end": stop,
                 "readings": len(run.time),
                 "interpolation_error": (middle - start) * (stop - middle) / (stop - start) / WINDOW,
-                "own": np.column_stack(run[1:]).mean(0),
-                "other": [np.interp(middle, other.time, c) for c in np.column_stack(other[1:]).T],
+                "own": np.column_stack(run[4:]).mean(0),
+                "other": [np.interp(middle, other.time, c) for c in np.column_stack(other[4:]).T],
             }
 
 
 @pytest.mark.parametrize("counts", [(900, 60), (60, 900), (400, 400)])
 @pytest.mark.parametrize("batch", [1, 7, 30])
 def test_pairs_equal_a_loop_over_the_runs_in_any_batches(counts, batch):
-    own, other, pairing = series(0, counts[0]), series(1, counts[1]), Pairing()
-    spans = [(start, start + batch * WINDOW) for start in range(0, 30 * WINDOW, batch * WINDOW)]
-    found = [pairing.pairs(between(own, *span), between(other, *span), WINDOW) for span in spans]
-    expected = list(slow_pairs(own, other))
-    for name in expected[0]:
-        column = np.concatenate([getattr(pairs, name) for pairs in found if pairs])
-        np.testing.assert_allclose(column, [pair[name] for pair in expected], atol=1e-9)
+    units = [(series(2 * n, counts[0], n), series(2 * n + 1, counts[1], n)) for n in range(3)]
+    own, other = (join_columns(each) for each in zip(*units, strict=True))
+    pairings, tables, owners = [Pairing((0, 1), 0)] * 3, [], []
+    for start in range(0, 30 * WINDOW, batch * WINDOW):
+        parts = (between(each, start, start + batch * WINDOW) for each in (own, other))
+        table, whose, pairings = pair(pairings, *parts, WINDOW)
+        tables.append(table)
+        owners.append(whose)
+    for unit, both in enumerate(units):
+        pairs, expected = join(*tables)[np.concatenate(owners) == unit], list(slow_pairs(*both))
+        found = {name: pairs[name] for name in ("end", "interpolation_error")}
+        found |= {"own": pairs["columns"][:, 0], "other": pairs["columns"][:, 1]}
+        for name, column in (found | {"readings": pairs["readings"][:, 0]}).items():
+            np.testing.assert_allclose(column, [each[name] for each in expected], atol=1e-9)
 
 
 def test_a_block_keeps_the_heavier_direction_as_one_weighted_bin_a_window():
-    main, backup, pairer = series(0, 900), series(1, 60), Pairer((0, 1))
-    noises, process = np.array([0.04, 0.01]), 0.3
-    errors = Errors(lambda sensors, _: noises[sensors], lambda _: process, np.ones(2), np.zeros(2))
-    for side, pairs in enumerate(pairer.pair([main, backup], WINDOW)):
-        pairer.add(side, pairs, errors, WINDOW)
+    main, backup, noises, process = series(0, 900), series(1, 60), [0.04, 0.01], 0.3
+    terms, tables = [(noise, 0, process, 0, 1, 0) for noise in noises], []
+    for side, both in enumerate([(main, backup), (backup, main)]):
+        pairs = pair([Pairing((0, 1), side)], *both, WINDOW)[0]
+        tables.append(links.from_pairs.alone(pairs, terms, WINDOW))
+    chosen = links.chosen(join(*tables), None, setup_of("main", "backup"))
     directions = []
     for own, other, (mine, theirs) in ((main, backup, noises), (backup, main, noises[::-1])):
         pairs = list(slow_pairs(own, other))
-        for pair in pairs:
-            variance = mine / pair["readings"] + theirs + process * pair["interpolation_error"]
-            pair["weight"] = sum(noises) / variance
-            pair["main"] = pair["own" if own is main else "other"][0]
+        for each in pairs:
+            variance = mine / each["readings"] + theirs + process * each["interpolation_error"]
+            each["weight"] = sum(noises) / variance
+            each["main"] = each["own" if own is main else "other"][0]
         directions.append(pairs)
-    pairs = max(directions, key=lambda each: sum(pair["weight"] for pair in each))
-    windows = sorted({pair["end"] // WINDOW for pair in pairs})
-    for found, window in zip(pairer.take(bins.no_bins(), [0, 1]), windows, strict=True):
+    pairs = max(directions, key=lambda some: sum(each["weight"] for each in some))
+    windows = sorted({each["end"] // WINDOW for each in pairs})
+    for found, window in zip(chosen, windows, strict=True):
         weights, mains = zip(
             *((p["weight"], p["main"]) for p in pairs if p["end"] // WINDOW == window), strict=True
         )
@@ -119,5 +128,7 @@ def test_a_comparison_scatters_as_its_variance_says(offset):
 
 def test_exposure_sums_good_values_above_zero_and_goes_on_from_a_stated_one():
     values, stated = np.array([2.0, -1, 3, 99, 4, 5]), np.array([*[np.nan] * 4, 50, np.nan])
-    found = Exposure(10).expose(values, stated, values > 90, by_value=True)
-    assert found.tolist() == [12, 12, 15, 18, 50, 55]
+    found, after = expose([Exposure(10)], Segments([6]), values, stated, values > 90)
+    assert (found.tolist(), after) == ([12, 12, 15, 18, 50, 55], [Exposure(55, 5)])
+    found, _ = expose([Exposure(10), Exposure(1, 7)], Segments([3, 3]), values, stated, values > 90)
+    assert found.tolist() == [12, 12, 15, 8, 50, 55]

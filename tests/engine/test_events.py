@@ -4,7 +4,21 @@ import numpy as np
 import pytest
 
 from streamfuse.engine.blocks import Blocks
-from tests.bench import PAIR, START, TICK, Bench, Driver, decay, independents, instrument, merged
+from streamfuse.readings import SECOND
+from streamfuse.results import Results
+from tests.bench import (
+    PAIR,
+    START,
+    TICK,
+    Bench,
+    Driver,
+    Outcome,
+    decay,
+    independents,
+    instrument,
+    merged,
+    rows_of,
+)
 
 TRIO = instrument([*PAIR, *independents("c")])
 
@@ -122,3 +136,27 @@ def test_sensors_that_saturate_are_not_stuck():
     for rows in bench.sensor(noise=0.3).parts:
         rows["value"] = np.minimum(rows["value"], 100)
     assert bench.run(instrument(independents("a"))).events == []
+
+
+@pytest.mark.parametrize("straggler", [False, True])
+def test_a_large_fleets_provisional_estimates_are_those_of_a_unit_alone(straggler):
+    """Its estimates are worked out during the grace, and again if a reading comes after that."""
+    random, config = np.random.default_rng(0), instrument(window="10s", keyed=True)
+    names, values = [f"u{number}" for number in range(60)], random.normal(10, 0.02, (200, 60))
+
+    def shown(count):
+        driver = Driver(config)
+        for second, row in enumerate(values):
+            rows = rows_of(np.full(count, START + second * SECOND), row[:count])
+            rows["unit"] = np.arange(count)
+            driver.push(rows, "a", now=second, units=names)
+            if second % 10 == (2 if straggler else 9):
+                rows["time"], rows["sensor"] = START + (second - 3) * SECOND, 1
+                driver.push(rows, "b", now=second, units=names)
+        tables = [each for each in driver.outcome.results.fused if each.unit == "u0"]
+        return Outcome(Results(fused=tables)).fused(status="provisional")
+
+    alone, together = shown(1), shown(60)
+    assert together["count"].tolist() == alone["count"].tolist()
+    assert together["count"][-5:].tolist() == [11] * 5
+    np.testing.assert_allclose(together["mean"], alone["mean"], atol=0.01)

@@ -180,6 +180,33 @@ def test_each_unit_of_a_fleet_gets_what_it_would_alone(engine):
         assert_same(Outcome(found), run(instrument(fusion={"engine": engine}), own))
 
 
+@pytest.mark.parametrize("case", ["reference", "dirt"])
+def test_a_unit_gets_the_same_bits_in_any_company(case):
+    """Its company starts at other times, lacks sensors, and is as untidy."""
+    sensors = [*PAIR, {"name": "c", "role": "reference"}]
+    config = instrument(sensors, grace="3m", keyed=True, **IN_SERVICE[case])
+    units = [in_service(), untidy(1), untidy(2)[:1], [rows[300:] for rows in untidy(3)]]
+
+    def last_of(count):
+        driver, names = Driver(config), "wxyz"
+        driver.engine.note([note._replace(unit="w") for note in NOTES])
+        for part in range(12):
+            for unit in reversed(range(count)):
+                for source, rows in zip("abc", units[unit], strict=False):
+                    own = Readings(np.array_split(rows, 12)[part], [names[unit]])
+                    driver.engine.push(own, source)
+            driver.advance("abc" * (part < 11), now=part)
+        results = driver.finish().results
+        kinds = (results.corrected, results.fused, results.curves, results.events)
+        return Outcome(Results(*([row for row in kind if row.unit == "w"] for kind in kinds)))
+
+    alone, together = last_of(1), last_of(4)
+    assert_same(together, alone, rtol=0)
+    assert together.events == alone.events
+    provisional = [each.fused(status="provisional")["mean"].tolist() for each in (alone, together)]
+    assert provisional[0] == provisional[1] != []
+
+
 def test_thousands_of_late_readings_count_alike_in_any_batch():
     rows, random = Bench(20_000).sensor().rows, np.random.default_rng(0)
     rows = rows[np.argsort(np.arange(len(rows)) + 30.5 * (random.random(len(rows)) < 0.1))]

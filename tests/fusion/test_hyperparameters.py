@@ -5,22 +5,22 @@ import pytest
 from scipy.optimize import minimize
 from scipy.stats import multivariate_normal
 
-from streamfuse.fusion.hyperparameters import Hyperparameters
+from streamfuse.arrays import Segments, join_columns
+from streamfuse.fusion.hyperparameters import Hyperparameters, observe
 from streamfuse.fusion.observations import SensorMeans, combine
-from streamfuse.fusion.variance import LevelVariance, Octave, Variance, by_octave
-from streamfuse.windows.summary import Series, summarise
+from streamfuse.fusion.variance import Levels, LevelVariance, Octave, Variance
+from streamfuse.windows.summary import summarise
+from tests.bench import awaited, series_of
 
 
 def sensor_means(noises, count, per_window=1, seed=0):
     random, time = np.random.default_rng(seed), np.arange(count * per_window) * (60 // per_window)
     signal = 10 + np.cumsum(random.normal(0, 0.1 / per_window**0.5, len(time)))
-    series = {
-        sensor: Series(
-            time, signal + random.normal(0, noise, len(time)), 1.0 * time, np.empty((len(time), 0))
-        )
+    series = [
+        series_of(time, signal + random.normal(0, noise, len(time)), sensor=sensor)
         for sensor, noise in enumerate(noises)
-    }
-    rows = summarise(series, 60)
+    ]
+    rows, _ = summarise(join_columns(series), 60)
     return SensorMeans(
         rows, rows["mean"], np.ones(len(rows)), *np.zeros((3, len(rows))), np.zeros(len(rows), bool)
     )
@@ -30,7 +30,7 @@ def learnt(means):
     found = Hyperparameters()
     found.guess_noise(means.rows)
     found.learn_noise(means.rows)
-    found.learn(means)
+    awaited(found.learn(means))
     return found
 
 
@@ -38,7 +38,7 @@ def test_one_epoch_reaches_the_maximum_of_the_marginal_likelihood():
     means = sensor_means([0.1, 0.2], 120)
     found, rows = learnt(means), means.rows
     lags = np.abs(rows["window"][:, None] - rows["window"])
-    variance = np.square(found.observations(means).means - found.mean).max()
+    variance = np.square(observe.alone(found, means).means - found.mean).max()
 
     def loss(logs):
         increment, *noises = np.exp(logs)
@@ -72,8 +72,8 @@ def test_a_variance_grows_with_the_level_only_if_the_squares_show_it(slope):
     levels = np.exp(random.uniform(0, 7, 5_000))
     squares = random.normal(0, np.sqrt(0.25 + slope * levels**2)) ** 2
     epoch = {
-        number: Octave(squares[own].sum(), len(own), np.mean(levels[own] ** 2))
-        for number, own in by_octave(levels).items()
+        number: Octave(squares[own].sum(), len(own), power)
+        for number, own, power in Levels.of(levels)
     }
     found = LevelVariance().updated(epoch)
     assert (found.floor, found.slope) == pytest.approx((0.25, slope), rel=0.25)
@@ -83,7 +83,8 @@ def test_sensors_are_combined_by_their_precisions():
     means, noises = sensor_means([0.1, 0.2], 5, per_window=4), np.tile([0.01, 0.04], 5)
     means.rows["sampling_error"][1::2] += 0.1
     means = means._replace(amplification=np.tile([2.0, 1], 5), wander=np.tile([0.002, 0], 5))
-    found = combine(means._replace(shared=np.full(10, 0.5)), noises, np.full(10, 0.3), 0, 0.25)
+    terms = (np.full(10, each) for each in (0.3, 0, 0.25))
+    (found,) = combine(means._replace(shared=np.full(10, 0.5)), Segments([10]), noises, *terms)
     white = np.array([2 * 0.01 / 4, 0.04 / 4 + 0.3 * 0.1])
     weights = 1 / np.add(white, [0.002, 0])
     shares = weights / weights.sum()

@@ -5,6 +5,7 @@ from importlib import import_module
 import numpy as np
 import pytest
 
+from streamfuse.fusion import kalman
 from streamfuse.fusion.estimates import SmoothingTask, estimate
 from streamfuse.fusion.fuser import Fuser
 from streamfuse.fusion.hyperparameters import Hyperparameters
@@ -12,6 +13,7 @@ from streamfuse.fusion.lattice import Lattice
 from streamfuse.fusion.observations import Observations
 from streamfuse.fusion.timescales import CoarseWindow
 from streamfuse.fusion.variance import Variance
+from tests.bench import awaited
 
 LENGTH = 40.0  # windows
 
@@ -46,6 +48,13 @@ def test_lattices_of_any_size_get_the_exact_posterior(smooth):
         np.testing.assert_allclose(found.means, mean, atol=1e-9)
         np.testing.assert_allclose(found.variances, covariance.diagonal(), rtol=1e-7)
         np.testing.assert_allclose(found.covariances, covariance.diagonal(1), atol=1e-11)
+
+
+def test_a_lattice_that_is_not_finite_spoils_no_other():
+    good, bad = lattice_of(*sample(9)), lattice_of(*sample(5))
+    bad.values[2] = np.nan
+    for found in kalman.smooth([good, bad, good])[::2]:
+        np.testing.assert_array_equal(found.means, kalman.smooth([good])[0].means)
 
 
 def test_folding_the_ends_loses_nothing(smooth):
@@ -93,7 +102,7 @@ def test_sliding_carries_the_whole_past_across_blocks_and_gaps(smooth):
             None,
             None,
         )
-        task = fuser.finalise(observations, learnt, 16, 1)
+        task = awaited(fuser.finalise(observations, learnt, 16, 1))
         found = estimate(task, smooth([task.data])[0], max_gap=100)
         past = slice(0, start + 32)
         mean, covariance = exact(windows[past], values[past], noise[past], found.windows)

@@ -52,7 +52,7 @@ class Queue:
     def remove(self, given: list[Message]) -> None:
         """Note that the engine has these, which `peek` returned."""
         del self._held[: len(given)]
-        self.bytes -= _weight(given)
+        self.bytes = self.bytes - _weight(given) if self._held else 0
         following = offset_of(self._held[0]) if self._held else self.received
         self.position = min(following, self.barrier)
 

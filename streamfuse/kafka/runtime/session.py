@@ -36,9 +36,11 @@ _BETWEEN_BARRIERS = 0.02  # so that a steady stream is taken in batches
 _BACKGROUND_WORK = 0.1  # of refits and finals, before new readings are looked for again
 _BETWEEN_LOOKS = 5.0  # at the topics' partition counts
 _BETWEEN_IDS = 0.25  # too short for a topic to be deleted, created and filled again
-_RESULTS_WAIT = 1.0  # the longest that results wait for a commit while there is more to do
+_RESULTS_WAIT = 1.0  # that results wait for a commit while there is more to do
 _OFFSETS_WAIT = 5.0  # the same for readings that have led to no result yet
 _OFFSETS_RENEWAL = 30.0  # an idle shard's offsets are committed again this often, or they expire
+_SLOW_STORING = 0.1  # to serialise the state, past which provisional estimates do not wait for it
+_STORING_SHARE = 0.025  # of the time: both waits grow, so that commits they cause take no more
 _MOST_ROWS = 100_000  # of results in one transaction, give or take a step
 _ORIGINAL_SHARE = 0.8  # of half a message, for a rejection's original, which escaping may double
 
@@ -72,7 +74,8 @@ class Session:
         self._reader = Reader(cluster, [])
         self._ends: Offsets = {}
         self._working = False
-        self._renew_at = 0.0
+        self._renew_at = 0.0  # 0 until all the shards have been committed once
+        self._storing = 0.0  # how long the last commit took to serialise the state
         self._barrier_at = self._ticked_at = self._identified_at = 0.0
         self._committed_at = self._looked_at = time.monotonic()
 
@@ -98,6 +101,9 @@ class Session:
             time.sleep(_TICK)
             return self.commit()
         self._health.unready("joining the group" if assignment is None else None)
+        if self._storing > _SLOW_STORING and self._renew_at and self._has_provisional():
+            self._commit_provisional()
+            return self.commit()
         return self._commit_is_due() and self.commit()
 
     def commit(self) -> bool:
@@ -109,41 +115,50 @@ class Session:
         shards = [shard for shard in self._shards if renew or shard.results or shard.moved]
         if not shards:
             return False
-        topic = self._cluster.config.topic
-        results, batches = Results(), []
-        offsets: dict[Partition, TopicPartition] = {}
+        topic, results, batches = self._cluster.config.topic("state"), Results(), []
         with self._monitor.timer("commit"):
             for shard in shards:
                 new, messages = shard.checkpoint()
                 results.extend(new)
-                state_partition = shard.assigned.state_partition
-                batches += [
-                    Batch(topic("state"), key, [value], state_partition) for key, value in messages
-                ]
-                for source, queue in shard.inbox.queues.items():
-                    if not shard.speaks_for(source):
-                        continue
-                    if source not in offsets or queue.position < offsets[source].offset:
-                        offsets[source] = TopicPartition(*source, queue.position, shard.name)
-            largest = int(settings.chunk_bytes(self._cluster.config) * _ORIGINAL_SHARE)
-            encoded = encode.messages(results, largest)
-            # Encoded as they are sent, so that librdkafka's thread works meanwhile.
-            rows = (Batch(topic(kind), key, run) for kind, key, run in encoded)
-            assignment = {shard.assigned.state_partition: shard.assigned.grant for shard in shards}
-            try:
-                self._writer.commit(
-                    chain(batches, rows),
-                    list(offsets.values()),
-                    lambda: self._member.group_metadata(assignment),
-                )
-            except Exception:
-                self._monitor.transaction("aborted")
-                raise
+                partition = shard.assigned.state_partition
+                batches += [Batch(topic, key, [value], partition) for key, value in messages]
+            self._storing = time.monotonic() - self._committed_at
+            self._transact(shards, batches, results)
         self._committed_at = time.monotonic()
         self._health.committed(results)
         for name in {shard.name for shard in shards}:
             self._layout.note_stored(name, (s.assigned.index for s in shards if s.name == name))
         return True
+
+    def _commit_provisional(self) -> None:
+        """Ahead of a large fleet's state. They need none, since they may be published again."""
+        self._drop_revoked(self._member.assignment() or {})
+        results = Results(fused=[rows for each in self._shards for rows in each.take_provisional()])
+        if results:
+            self._transact(self._shards, [], results)
+            self._health.committed(results)
+
+    def _transact(self, shards: Sequence[Shard], state: list[Batch], results: Results) -> None:
+        """With the offsets of the shards' last checkpoints."""
+        offsets: dict[Partition, TopicPartition] = {}
+        for shard in shards:
+            for source, offset in shard.offsets().items():
+                if source not in offsets or offset < offsets[source].offset:
+                    offsets[source] = TopicPartition(*source, offset, shard.name)
+        config = self._cluster.config
+        encoded = encode.messages(results, int(settings.chunk_bytes(config) * _ORIGINAL_SHARE))
+        # Encoded as they are sent, so that librdkafka's thread works meanwhile.
+        rows = (Batch(config.topic(kind), key, run) for kind, key, run in encoded)
+        assignment = {shard.assigned.state_partition: shard.assigned.grant for shard in shards}
+        try:
+            self._writer.commit(
+                chain(state, rows),
+                list(offsets.values()),
+                lambda: self._member.group_metadata(assignment),
+            )
+        except Exception:
+            self._monitor.transaction("aborted")
+            raise
 
     def _work(self) -> None:
         reader = self._reader
@@ -208,19 +223,23 @@ class Session:
             room = count + spare // len(counts) if spare >= 0 else count * MAX_UNITS // sum(counts)
             shard.engine.limit(max(room, MAX_UNITS // len(counts) // 2, 1))
 
+    def _has_provisional(self) -> bool:
+        return any(rows.status == "provisional" for s in self._shards for rows in s.results.fused)
+
     def _commit_is_due(self) -> bool:
-        waited = time.monotonic() - self._committed_at
-        rows = 0
+        if self._has_provisional():
+            return True
+        waited, rows = time.monotonic() - self._committed_at, 0
+        patience = min(self._storing / _STORING_SHARE, _OFFSETS_RENEWAL)
         for shard in self._shards:
             new = shard.results
             if new.corrected or new.fused or new.curves or new.events or new.rejected:
                 done = not shard.engine.busy and shard.inbox.backlog() <= BACKLOG
-                urgent = any(fused.status == "provisional" for fused in new.fused)
-                if urgent or (done and not self._working) or waited >= _RESULTS_WAIT:
+                if (done and not self._working) or waited >= max(_RESULTS_WAIT, patience):
                     return True
                 rows += len(new.rejected) + sum(len(table.time) for table in new.corrected)
                 rows += sum(len(table.time) for table in new.fused)
-        return rows >= _MOST_ROWS or waited >= _OFFSETS_WAIT
+        return rows >= _MOST_ROWS or waited >= max(_OFFSETS_WAIT, patience)
 
     def _drop_revoked(self, assignment: Assignment) -> None:
         gone = [

@@ -2,7 +2,6 @@
 
 import logging
 import time
-from bisect import bisect_left
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,21 +13,23 @@ from msgspec.structs import replace
 from streamfuse.config.instrument import Instrument
 from streamfuse.engine.engine import Arrival, Engine
 from streamfuse.formats import Decoder
-from streamfuse.kafka.client.cluster import Partition, timestamp_of
+from streamfuse.kafka.client.cluster import Offsets, Partition, timestamp_of
 from streamfuse.kafka.client.decoding import decode
 from streamfuse.kafka.runtime.inbox import BATCH, Inbox, offset_of
 from streamfuse.kafka.runtime.service_notes import ServiceNotes
 from streamfuse.kafka.state.store import Cursor, StateMessage, Store
 from streamfuse.monitoring import Monitor
 from streamfuse.readings import SECOND, Readings
-from streamfuse.results import Event, EventKind, Reason, Rejection, Results
+from streamfuse.results import Event, EventKind, Fused, Reason, Rejection, Results
 
 _log = logging.getLogger(__name__)
 
 BACKLOG = 2 * BATCH  # messages; with more than this to read, provisional rows are skipped
 MOST_BUFFERED = 1_000_000  # readings that wait for a source; some 60 MB, in memory and in state
 _TRUST_ORDER_SHARE = 0.25  # of MOST_BUFFERED; past it, a source is taken to be in time order
-_MOST_UNPROCESSED = 2 * BATCH  # readings given to an engine that has been busy ever since
+# Readings given to an engine that has been busy ever since: on a backlog, and live, where
+# provisional estimates must go on while a whole fleet refits.
+_MOST_UNPROCESSED = 2 * BATCH, MOST_BUFFERED // 2
 
 # Says which of a shard's new units it may not have, and why.
 Admit = Callable[["Shard", Sequence[str]], Mapping[str, tuple[Reason, str]]]
@@ -154,12 +155,23 @@ class Shard:
     @property
     def saturated(self) -> bool:
         """Whether the engine must work off what it has before it is given more."""
-        return self._unprocessed >= _MOST_UNPROCESSED and self.engine.busy
+        most = _MOST_UNPROCESSED[self.inbox.backlog() <= BACKLOG]
+        return self._unprocessed >= most and self.engine.busy
 
     @property
     def moved(self) -> bool:
         """Whether messages have been read since the last checkpoint."""
         return any(q.position != self._cursors[s].offset for s, q in self.inbox.queues.items())
+
+    def offsets(self) -> Offsets:
+        """Those of the last checkpoint, in the sources that it speaks for."""
+        return {s: self._cursors[s].offset for s in self.inbox.queues if self.speaks_for(s)}
+
+    def take_provisional(self) -> list[Fused]:
+        """The new provisional estimates, which the next checkpoint then lacks."""
+        tables = self.results.fused
+        self.results.fused = [rows for rows in tables if rows.status == "final"]
+        return [rows for rows in tables if rows.status == "provisional"]
 
     def checkpoint(self) -> tuple[Results, list[StateMessage]]:
         """All that is new. If it is not committed, this shard must be discarded."""
@@ -174,7 +186,9 @@ class Shard:
             results.fused = [rows for rows in results.fused if rows.unit not in failed]
             results.curves = [row for row in results.curves if row.unit not in failed]
         changed = self.engine.snapshot(changed=True)
-        return results, self._store.write(changed, list(self._cursors.values()))
+        messages = self._store.write(changed, list(self._cursors.values()))
+        self._store.keep(self.engine.active)
+        return results, messages
 
     def _has_notes(self, source: Partition) -> bool:
         return source.topic == self.assigned.instrument.service
@@ -230,14 +244,19 @@ class Shard:
         if decoded.missing:
             self.results.skipped[self.name, "missing"] += decoded.missing
 
-        offsets = np.fromiter(map(offset_of, messages), np.int64, len(messages))
+        first, last = offset_of(messages[0]), offset_of(messages[-1])
+        holes = last - first >= len(messages)  # left by a transaction's marker, or by compaction
+        offsets = (
+            np.fromiter(map(offset_of, messages), np.int64) if holes else np.arange(first, last + 1)
+        )
         readings.rows["position"] = offsets[readings.rows["position"]]
 
         def describe(offset: int) -> tuple[str, bytes]:
             return _describe(source, messages[offsets.searchsorted(offset)])
 
         def timestamp(offset: int) -> int | None:
-            milliseconds = timestamp_of(messages[bisect_left(messages, offset, key=offset_of)])
+            index = offsets.searchsorted(offset) if holes else offset - first
+            milliseconds = timestamp_of(messages[index])
             return milliseconds and 1000 * milliseconds
 
         if len(readings):

@@ -1,17 +1,19 @@
 """A shard's state as messages of the compacted topic. No broker calls.
 
-Each part of each unit is cut into chunks, keyed [instrument, shard, unit, part, chunk]. The
-message keyed [instrument, shard] holds the input offsets and the sum of all chunks' checksums, so
-a message that was altered, lost or left behind is found out.
+Each part of each unit is cut into chunks, keyed [instrument, shard, unit, part, chunk]. A small
+change is a patch instead: the new part, compressed by Zstandard with the last as its dictionary.
+Patches have the chunk numbers -1, -2 and so on, until the part is written whole again. The message
+keyed [instrument, shard] holds the input offsets and the sum of all the others' checksums, so a
+message that was altered, lost or left behind is found out.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
-from itertools import count
 from typing import Any
 
 import msgspec
+import zstandard
 
 from streamfuse.engine.engine import Snapshot
 from streamfuse.errors import StateError
@@ -21,7 +23,10 @@ from streamfuse.state.framing import Corrupt, Foreign, Frame, Opened, TooNew
 ShardName = tuple[str, int]  # the instrument, and an index among its shards
 StateMessage = tuple[bytes, bytes | None]  # key and value; no value deletes the key
 
-_FRAME = Frame(b"SF", 1)
+_FRAME, _PATCH_FRAME = Frame(b"SF", 1), Frame(b"SF", 2)  # a release without patches refuses them
+_MOST_PATCHES = 24  # of one part, each of which a restore has to apply
+_LARGEST_PATCHED = 1 << 19  # bytes of a part: as far as Zstandard looks back at its fastest
+_WORTHWHILE = 0.6  # of the part's size, at most, is that of a patch
 _PART_KEY = msgspec.json.Decoder(tuple[str, int, str, str, int])
 _PROGRESS_KEY = msgspec.json.Decoder(tuple[str, int])
 
@@ -81,14 +86,22 @@ def _shard_of(key: bytes) -> ShardName | None:
 
 def _open(key: bytes, value: bytes) -> Opened | None:
     try:
-        return _FRAME.open(value, key)
+        return _PATCH_FRAME.open(value, key)
     except (Foreign, Corrupt):
         return None
     except TooNew as error:
         raise StateError(
             f"the state message {key.decode()} has format {error.version}, and this streamfuse "
-            f"reads up to {_FRAME.version}: run the newer streamfuse that wrote it"
+            f"reads up to {_PATCH_FRAME.version}: run the newer streamfuse that wrote it"
         ) from None
+
+
+class _Messages(msgspec.Struct, gc=False):
+    """Those that hold one part."""
+
+    chunks: int = 0
+    patches: int = 0
+    checksums: int = 0  # their sum
 
 
 class Store:
@@ -98,27 +111,33 @@ class Store:
         self._name = name
         self._chunk_bytes = chunk_bytes
         self._key = msgspec.json.encode(name)
-        self._checksums: dict[bytes, int] = {}
+        self._messages: dict[tuple[str, str], _Messages] = {}  # by unit and part
+        self._latest: Snapshot = {}  # as it was last written, to make patches from
         self._digest = 0
 
     def load(self, messages: Mapping[bytes, bytes]) -> StoredState:
         """Read this shard's compacted messages. Raises StateError if they are too new."""
         stored = StoredState()
-        chunks = []
+        payloads: dict[tuple[str, str], dict[int, bytes]] = {}
         for key, value in messages.items():
             if key == self._key:
                 continue
             _, _, unit, part, index = _PART_KEY.decode(key)
             if opened := _open(key, value):
-                chunks.append((unit, part, index, opened.payload))
-                self._checksums[key] = opened.checksum
+                payloads.setdefault((unit, part), {})[index] = opened.payload
+                own = self._messages.setdefault((unit, part), _Messages())
+                own.chunks, own.patches = max(own.chunks, index + 1), max(own.patches, -index)
+                own.checksums += opened.checksum
+                self._digest += opened.checksum
             else:
                 stored.corrupt_units.add(unit)
-        for unit, part, _, payload in sorted(chunks):
-            if unit not in stored.corrupt_units:
-                parts = stored.snapshot.setdefault(unit, {})
-                parts[part] = parts.get(part, b"") + payload
-        self._digest = sum(self._checksums.values())
+        for (unit, part), numbered in sorted(payloads.items()):
+            try:
+                stored.snapshot.setdefault(unit, {})[part] = _assembled(numbered)
+            except zstandard.ZstdError:
+                stored.corrupt_units.add(unit)
+        for unit in stored.corrupt_units:
+            stored.snapshot.pop(unit, None)
         if opened := _open(self._key, messages.get(self._key, b"")):
             progress = msgspec.json.decode(opened.payload, type=_Progress)
             stored.cursors = progress.cursors
@@ -131,23 +150,56 @@ class Store:
         """The messages that bring the topic up to date. They must be committed together."""
         messages: list[StateMessage] = []
         for unit, parts in changed.items():
+            latest = self._latest.setdefault(unit, {})
             for part, content in parts.items():
-                messages += self._write_part(unit, part, content)
+                messages += self._write_part(unit, part, content, latest.pop(part, None))
+                if len(content) <= _LARGEST_PATCHED:
+                    latest[part] = content
         progress = msgspec.json.encode(_Progress(cursors, self._digest))
         return [*messages, (self._key, _FRAME.seal(progress, self._key)[0])]
 
-    def _write_part(self, unit: str, part: str, content: bytes) -> Iterable[StateMessage]:
-        for index in count():
+    def keep(self, units: Collection[str]) -> None:
+        """Free the memory for patches to all other units, which are next written whole."""
+        for unit in self._latest.keys() - units:
+            del self._latest[unit]
+
+    def _write_part(
+        self, unit: str, part: str, content: bytes, before: bytes | None
+    ) -> Iterator[StateMessage]:
+        own = self._messages.get((unit, part)) or _Messages()
+
+        def message(index: int, payload: bytes | None) -> StateMessage:
             key = msgspec.json.encode((*self._name, unit, part, index))
-            start = index * self._chunk_bytes
-            before = self._checksums.pop(key, None)
-            self._digest -= before or 0
-            if start < len(content) or not index:
-                value, checksum = _FRAME.seal(content[start : start + self._chunk_bytes], key)
-                self._checksums[key] = checksum
-                self._digest += checksum
-                yield key, value
-            elif before is None:
+            if payload is None:
+                return key, None
+            value, checksum = (_PATCH_FRAME if index < 0 else _FRAME).seal(payload, key)
+            own.checksums += checksum
+            self._digest += checksum
+            return key, value
+
+        if before and own.patches < _MOST_PATCHES and len(content) <= _LARGEST_PATCHED:
+            compressor = zstandard.ZstdCompressor(1, _dictionary(before), write_checksum=True)
+            patch = compressor.compress(content)
+            if len(patch) <= min(_WORTHWHILE * len(content), self._chunk_bytes):
+                own.patches += 1
+                yield message(-own.patches, patch)
                 return
-            else:
-                yield key, None
+        size, old = self._chunk_bytes, own
+        own = self._messages[unit, part] = _Messages(chunks=-(-len(content) // size) or 1)
+        self._digest -= old.checksums
+        for index in range(-old.patches, max(own.chunks, old.chunks)):
+            chunk = content[index * size : (index + 1) * size]
+            yield message(index, chunk if 0 <= index < own.chunks else None)
+
+
+def _assembled(payloads: dict[int, bytes]) -> bytes:
+    """A part from its chunks and patches. Raises ZstdError if a patch does not fit."""
+    numbers = sorted(payloads, key=abs)
+    content = b"".join(payloads[number] for number in numbers if number >= 0)
+    for patch in (payloads[number] for number in numbers if number < 0):
+        content = zstandard.ZstdDecompressor(_dictionary(content)).decompress(patch)
+    return content
+
+
+def _dictionary(content: bytes) -> zstandard.ZstdCompressionDict:
+    return zstandard.ZstdCompressionDict(content, zstandard.DICT_TYPE_RAWCONTENT)

@@ -1,11 +1,12 @@
 """The records of the state topic, and the state file."""
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from streamfuse.errors import StateError
-from streamfuse.kafka.state.store import Cursor, Store, by_shard
+from streamfuse.kafka.state.store import Cursor, Store, StoredState, by_shard
 from streamfuse.state.archive import read_archive, write_archive
 
 NAME = ("probe", 0)
@@ -43,6 +44,37 @@ def test_any_record_that_is_altered_lost_or_stale_is_found_out():
             value[:at] + bytes([value[at] ^ 1]) + value[at + 1 :] for at in range(len(value))
         ]
         for wrong in (None, b"", old[key], *flipped):
+            stored = _load([*log, (key, wrong)])
+            assert stored.incomplete or stored.corrupt_units
+
+
+def _versions(count):
+    """A part that gains a little at its end, and loses as much at its start."""
+    data = np.random.default_rng(0).bytes(4_000 + 50 * count)
+    return [{"u": {"recent": data[50 * n :][:4_000]}} for n in range(count)]
+
+
+def test_a_small_change_is_a_small_message_and_the_topic_stays_bounded():
+    store, log = Store(NAME, 1_500), []
+    for number, version in enumerate(_versions(200)):
+        if number == 90:
+            store = Store(NAME, 1_500)
+            store.load(by_shard(log)[NAME])
+        store.keep([] if number == 130 else ["u"])
+        log += store.write(version, CURSORS)
+        assert _load(log) == StoredState(version, CURSORS)
+        assert len(by_shard(log)[NAME]) < 30
+    assert sum(len(value or b"") for key, value in log if b"recent" in key) < 200 * 4_000 / 10
+
+
+def test_a_patch_that_is_lost_stale_or_left_behind_is_found_out():
+    store, versions = Store(NAME, 10_000), _versions(30)
+    old = dict(message for version in versions[:20] for message in store.write(version, []))
+    log = [*old.items(), *(m for version in versions[20:] for m in store.write(version, []))]
+    assert _load(log).snapshot == versions[-1]
+    now = by_shard(log)[NAME]
+    for key in old:
+        for wrong in {None, old[key]} - {now.get(key)}:
             stored = _load([*log, (key, wrong)])
             assert stored.incomplete or stored.corrupt_units
 

@@ -1,0 +1,106 @@
+"""Corrects the readings of many sensors at once, each by its own fit."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from functools import cache, partial
+from itertools import combinations_with_replacement
+from typing import NamedTuple
+
+import numpy as np
+
+from streamfuse.arrays import Segments
+from streamfuse.calibration.curve import Curve
+from streamfuse.calibration.trajectory import Covariates, Trajectory
+from streamfuse.readings import Floats, Ints
+
+_LARGEST = 80.0  # log gain: keeps a value finite, however wild its covariate
+
+
+class SensorFit(NamedTuple):
+    """All that corrects one sensor."""
+
+    trajectory: Trajectory
+    curve: Curve | None
+    age: Callable[[Ints, Floats], Floats]  # from times and exposures
+    offset: float  # as stated
+    covariates: Covariates
+
+
+class Correction(NamedTuple):
+    """What some readings become."""
+
+    values: Floats
+    gain: Floats  # the log of what they were divided by
+    zero: Floats
+    variance: Floats  # of the values, from the correction alone
+    age: Floats
+
+
+def correct(
+    fit_of: Callable[[int], SensorFit],
+    series: Ints,
+    time: Ints,
+    exposure: Floats,
+    values: Floats,
+    covariates: Floats,
+) -> Correction:
+    """Equations (1.4) and (8.3). `series` numbers each reading's sensor, as `fit_of` takes it."""
+    order = series.argsort(kind="stable")
+    segments, numbers = Segments.by(series[order])
+    time, exposure, values = time[order], exposure[order], values[order]
+    fits = list(map(fit_of, numbers))
+    then, rate, zero = segments.spread(
+        [(fit.trajectory.exposure, fit.trajectory.rate, fit.offset) for fit in fits]
+    ).T
+    place = (time - segments.spread([fit.trajectory.time for fit in fits])).astype(float)
+    # Dirt and wear go by the exposure, and the error by whichever is further.
+    elapsed, ahead = place.copy(), (place > 0) & (rate > 0)
+    np.divide(np.maximum(exposure - then, 0), rate, out=place, where=ahead)
+    np.maximum(place, elapsed, out=elapsed)
+
+    # Terms are numbered 0 for the gain, 1 for the zero, and from 2 for the coefficients.
+    blank = partial(np.zeros, len(time))
+    covariances: dict[tuple[int, int], Floats] = defaultdict(blank)
+    centred: dict[int, Floats] = defaultdict(blank)
+    gain, age, missing = blank(), blank(), blank()
+    for fit, own in zip(fits, segments.slices, strict=True):
+        trajectory, knots = fit.trajectory, fit.trajectory.knots
+        age[own] = fit.age(time[own], exposure[own])
+        found = np.interp(place[own], knots, trajectory.means[0])
+        gain[own] = fit.curve.at(age[own]) + found if fit.curve else found
+        if trajectory.has_zero:
+            zero[own] = np.interp(place[own], knots, trajectory.means[1])
+        for terms, rows in _entries(trajectory.has_zero, count := trajectory.covariates):
+            covariances[terms][own] = np.interp(elapsed[own], knots, trajectory.covariances[rows])
+        if count:
+            given = covariates[order[own], :count]
+            if given.shape[1] < count:  # dropped from the configuration
+                given = np.full((len(given), count), np.nan)
+            columns, unknown = fit.covariates.centred(given)
+            for index, row in enumerate(range(-count, 0)):
+                coefficient, variance = (
+                    trajectory.means[row, 0],
+                    trajectory.covariances[row, row, 0],
+                )
+                centred[2 + index][own] = columns[:, index]
+                gain[own] += coefficient * columns[:, index]
+                missing[own] += (coefficient**2 + variance) * unknown[:, index]
+
+    gain = np.minimum(np.maximum(gain, -_LARGEST), _LARGEST)
+    inverse = np.exp(-gain)
+    corrected = (values - zero) * inverse
+    slopes = {0: corrected, 1: inverse} | {term: corrected * each for term, each in centred.items()}
+    variance = missing * corrected * corrected
+    for (one, other), covariance in sorted(covariances.items()):
+        variance += (1 + (one != other)) * covariance * slopes[one] * slopes[other]
+    result = np.empty((5, len(time)))
+    result[:, order] = corrected, gain, zero, np.maximum(variance, 0), age
+    return Correction._make(result)
+
+
+@cache
+def _entries(has_zero: bool, covariates: int) -> list[tuple[tuple[int, int], tuple[int, int]]]:
+    """For each entry of a trajectory's covariance, its two terms and its two rows."""
+    terms = [0, *[1] * has_zero, *range(2, 2 + covariates)]
+    pairs = combinations_with_replacement(range(len(terms)), 2)
+    return [((terms[one], terms[other]), (other, one)) for one, other in pairs]
