@@ -37,6 +37,7 @@ LARGEST_SINGLE = 3e38  # that single precision holds, as covariates have it
 # The numbers that a reading may lack, and are then NaN.
 OPTIONAL_NUMBERS = ("exposure", *COVARIATES)
 
+Origin = tuple[str, bytes]  # where a reading or a note came from, and its original bytes
 Action = Literal["replaced", "cleaned", "recalibrated", "paused", "resumed"]
 
 
@@ -47,7 +48,7 @@ class Note(NamedTuple):
     sensor: int  # index into Instrument.sensors
     action: Action
     unit: str = ""
-    origin: tuple[str, bytes] = ("", b"")  # where it stood and its bytes, should it be rejected
+    origin: Origin = ("", b"")  # should it be rejected
 
 
 def new_readings(count: int, **columns: ArrayLike) -> Rows:

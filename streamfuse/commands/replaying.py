@@ -8,10 +8,11 @@ from functools import partial
 from itertools import count
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 from tqdm import tqdm
 
+from streamfuse.commands.summary import Summary
 from streamfuse.commands.tally import Tally
 from streamfuse.config.instrument import Instrument
 from streamfuse.config.service import Config
@@ -19,15 +20,13 @@ from streamfuse.engine.engine import Snapshot
 from streamfuse.engine.replay import replay
 from streamfuse.errors import StreamfuseError
 from streamfuse.files import Record, ResultWriter, read_notes
+from streamfuse.files.sorted_record import SortedRecord
 from streamfuse.monitoring.isolation import Isolation
 from streamfuse.monitoring.logs import LimitedLog
 from streamfuse.page.report import Report
 from streamfuse.readings import Note, Readings
 from streamfuse.results import Rejection, Results
 from streamfuse.state.archive import write_archive
-
-if TYPE_CHECKING:
-    from streamfuse.kafka.tools.record import TopicRecord
 
 
 class Replay:
@@ -42,7 +41,7 @@ class Replay:
         self._isolation = Isolation("the report met an internal error", time.monotonic)
         self._report = Report(config.instruments, hindsight, self._isolation)
         self._log = LimitedLog(logging.getLogger(__name__), time.monotonic)
-        self._tally = Tally(config.instruments)
+        self._tally, self._summary = Tally(config.instruments), Summary(config.instruments)
 
     def run(
         self, files: Sequence[str] | None, state: Path | None, service: Path | None = None
@@ -56,9 +55,7 @@ class Replay:
         with self._staged() as self._writer, record:
             self._take(Results(rejected=bad))
             for instrument in filter(record.count, self._instruments):
-                log = notes.get(instrument.name, [])
-                if not isinstance(record, Record):
-                    log += record.notes[instrument.name]
+                log = notes.get(instrument.name, []) + record.notes[instrument.name]
                 for results in replay(
                     instrument,
                     partial(_with_progress, record, instrument, count(1)),
@@ -75,7 +72,7 @@ class Replay:
             write_archive(state, snapshots)
         return 0
 
-    def _record(self, files: Sequence[str] | None) -> "Record | TopicRecord":
+    def _record(self, files: Sequence[str] | None) -> SortedRecord:
         if files is not None:
             return Record(self._instruments, files, True, self._reject)
         from streamfuse.kafka.tools.record import TopicRecord  # files need no Kafka client
@@ -104,13 +101,12 @@ class Replay:
         return path if path.is_file() else self._out
 
     def _of_known_units(
-        self, notes: Sequence[Note], record: "Record | TopicRecord", instrument: Instrument
+        self, notes: Sequence[Note], record: SortedRecord, instrument: Instrument
     ) -> list[Note]:
         units = set(record.units(instrument))
         for *_, unit, (origin, original) in notes:
             if unit not in units:
-                where = "files" if isinstance(record, Record) else "topics"
-                message = f"the {where} hold no reading of the unit {unit!r}"
+                message = f"the {record.medium} hold no reading of the unit {unit!r}"
                 self._reject(Rejection(instrument.name, unit, origin, "bad_key", message, original))
         known = [note for note in notes if note.unit in units]
         self._tally.counts["notes"] += len(known)
@@ -126,10 +122,11 @@ class Replay:
         self._tally.add(results)
         with self._isolation:
             self._report.observe(results)
+            self._summary.add(results)
         for each in results.rejected:
             self._log.warn(each.reason, f"rejected {each.origin} ({each.reason}): {each.message}")
 
-    def _summarise(self, record: "Record | TopicRecord", written: Path) -> None:
+    def _summarise(self, record: SortedRecord, written: Path) -> None:
         tally = self._tally.counts
         notes = f" and {tally['notes']:,} notes" if tally["notes"] else ""
         print(
@@ -144,6 +141,8 @@ class Replay:
             )
         events = ", ".join(f"{kind} ({n:,})" for kind, n in self._tally.events.most_common())
         print(f"Flagged {tally['outliers']:,} outliers. Events: {events or 'none'}.")
+        with self._isolation:
+            print(self._summary.text(hindsight=self._hindsight))
         if faults := self._isolation.faults:
             print(f"Internal errors ({faults:,}) spoilt the report, but none of the results.")
         place = str(written).encode(errors="backslashreplace").decode()
@@ -151,7 +150,7 @@ class Replay:
 
 
 def _with_progress(
-    record: "Record | TopicRecord", instrument: Instrument, passes: Iterator[int]
+    record: SortedRecord, instrument: Instrument, passes: Iterator[int]
 ) -> Iterator[Readings]:
     title, total = f"{instrument.name}, pass {next(passes)}", record.count(instrument)
     with tqdm(desc=title, total=total, unit_scale=True, leave=False, disable=None) as bar:

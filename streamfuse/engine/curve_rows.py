@@ -101,12 +101,15 @@ def _without_curve(context: Context, learnt: Learnt) -> Refit:
         row.noise[name] = hyperparameters.typical_noise(sensor)
         curve = calibration.curves.get(int(setup.groups[sensor]))
         if dirt or (curve and trajectory):
-            wear = float(curve.at(np.array(_age(calibration, sensor)))) if curve else 0.0
+            age = _age(calibration, sensor)
+            wear = float(curve.at(np.array(age))) if curve else 0.0
             times = np.array([calibration.sensors[sensor].times[-1], row.forecast_time])
             (first, later), stds = outlook(setup, calibration, sensor, times)
             left = np.exp(wear + gain - clean + np.array([0, later - first]))
             row.loss[name], row.forecast_loss[name] = (1 - left).tolist()
             row.loss_std[name], row.forecast_std[name] = (left * stds).tolist()
+            if curve:  # the correction may be known better than the share of it that is wear
+                row.loss_std[name] = float(left[0] * np.interp(age / curve.span, GRID, curve.stds))
     return row
 
 

@@ -32,10 +32,10 @@ from streamfuse.engine.service import MOST_WAITING, Entry
 from streamfuse.engine.state import Learnt, State
 from streamfuse.engine.units import Units
 from streamfuse.fusion.lattice import Posterior, Smoother
-from streamfuse.readings import END, SECOND, Note, Readings, Rows
+from streamfuse.readings import END, SECOND, Note, Origin, Readings, Rows
 from streamfuse.results import Reason, Rejection, Results
 from streamfuse.state.archive import Snapshot as Snapshot
-from streamfuse.windows.quarantine import Origin, Sender
+from streamfuse.windows.quarantine import Sender
 
 Describe = Callable[[int], Origin]  # a reading's position -> its origin and bytes
 

@@ -6,7 +6,7 @@ from itertools import filterfalse
 import msgspec
 import numpy as np
 
-from streamfuse.readings import Action, Mask, Rows
+from streamfuse.readings import Action, Mask, Origin, Rows
 
 MOST_WAITING = 1_000  # notes whose time has not come
 _MOST_PAUSES = 64  # `paused` and `resumed` notes that are kept, for any that come out of order
@@ -18,7 +18,7 @@ class Entry(msgspec.Struct, order=True, frozen=True):
     time: int
     sensor: int
     action: Action
-    origin: tuple[str, bytes] = ("", b"")
+    origin: Origin = ("", b"")
 
 
 class ServiceLog(msgspec.Struct):

@@ -2,12 +2,9 @@
 
 import logging
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from collections.abc import Callable, Sequence
 from itertools import chain
 from pathlib import Path
-from tempfile import TemporaryDirectory
-from typing import Self
 
 import numpy as np
 from tqdm import tqdm
@@ -16,19 +13,18 @@ from streamfuse.config.instrument import Instrument
 from streamfuse.errors import StreamfuseError
 from streamfuse.files.chunk import Chunk
 from streamfuse.files.formats import read_chunks
-from streamfuse.files.ordering import Ordering
-from streamfuse.files.spool import Originals
+from streamfuse.files.sorted_record import SortedRecord
 from streamfuse.formats.rules import Rule, Rules
-from streamfuse.readings import Readings, Rows
+from streamfuse.readings import Origin
 from streamfuse.results import Rejection
-from streamfuse.windows.aligner import WHY
-from streamfuse.windows.bursts import Timing
 
 _log = logging.getLogger(__name__)
 
 
-class Record:
-    """Entering reads the files. Raises StreamfuseError if one yields nothing usable."""
+class Record(SortedRecord):
+    """Each file must yield something usable."""
+
+    medium = "files"
 
     def __init__(
         self,
@@ -42,65 +38,31 @@ class Record:
 
         `serials` is filled with the serial numbers, by the hashes that the readings carry.
         """
-        self._serials = serials
-        self.read = 0  # readings
-        self.missing = 0  # values that are missing, and rows that `where` leaves out
+        super().__init__(instruments, reject)
         self.rejected = 0  # rows
-        self.skipped = 0  # lines that are not data: headers, comments and empty rows
-        self._instruments, self._progress, self._reject = instruments, progress, reject
+        self._serials, self._progress = serials, progress
         self._sensors = [(each, sensor) for each in instruments for sensor in each.sensors]
         uses = Counter(sensor.name for _, sensor in self._sensors)
         self._names = [
             [sensor.name] * (uses[sensor.name] == 1) + [f"{each.name}.{sensor.name}"]
             for each, sensor in self._sensors
         ]
-        self._units: dict[str, dict[str, int]] = {each.name: {} for each in instruments}
         self._reported = np.zeros(len(self._sensors), bool)
         self._files = [self._resolve(argument) for argument in files]
 
-    def __enter__(self) -> Self:
-        self._folder = TemporaryDirectory(prefix="streamfuse-")
-        folder = Path(self._folder.name)
-        self._orderings = {
-            each.name: Ordering(
-                folder / str(at), Timing(each.window, each.grace), partial(self._reject_wild, each)
-            )
-            for at, each in enumerate(self._instruments)
-        }
-        self._originals = Originals(folder / "originals")
+    def _read_all(self) -> None:
         size = sum(path.stat().st_size for path, _ in self._files)
         hidden = None if self._progress else True  # None: unless on a terminal
-        try:
-            with tqdm(
-                desc="reading", total=size, unit="B", unit_scale=True, leave=False, disable=hidden
-            ) as bar:
-                for path, sensors in self._files:
-                    self._read_file(path, sensors, bar.update)
-        except BaseException:
-            self._folder.cleanup()
-            raise
+        with tqdm(
+            desc="reading", total=size, unit="B", unit_scale=True, leave=False, disable=hidden
+        ) as bar:
+            for path, sensors in self._files:
+                self._read_file(path, sensors, bar.update)
         for index, names in enumerate(self._names):
             if self._files and not self._reported[index]:
                 _log.warning("the files hold no reading of the sensor %s", names[0])
-        return self
 
-    def __exit__(self, *_: object) -> None:
-        self._folder.cleanup()
-
-    def readings(self, instrument: Instrument) -> Iterator[Readings]:
-        """In time order but for late ones, repeats included. Every chunk has the same units."""
-        units = self.units(instrument)
-        return (Readings(rows, units) for rows in self._orderings[instrument.name].readings())
-
-    def units(self, instrument: Instrument) -> list[str]:
-        """Those that the files name."""
-        return list(self._units[instrument.name]) if instrument.keyed else [""]
-
-    def count(self, instrument: Instrument) -> int:
-        """How many readings `readings` gives."""
-        return self._orderings[instrument.name].count
-
-    def describe(self, position: int) -> tuple[str, bytes]:
+    def describe(self, position: int) -> Origin:
         """A reading's FILE:LINE, and that line in UTF-8."""
         return self._originals.describe(position)
 
@@ -155,15 +117,6 @@ class Record:
             if not cause and self.missing > missing:
                 cause = "every value is missing, or left out by `where`"
             raise StreamfuseError(f"{path} has no usable reading: {cause or 'it has no rows'}")
-
-    def _reject_wild(self, instrument: Instrument, rows: Rows) -> None:
-        units = self.units(instrument)
-        for unit, position in rows[["unit", "position"]].tolist():
-            origin, original = self.describe(position)
-            why = WHY["wild_time"]
-            self._reject(
-                Rejection(instrument.name, units[unit], origin, "wild_time", why, original)
-            )
 
     def _keep(self, chunk: Chunk, start: int) -> None:
         rows = chunk.decoded.readings()

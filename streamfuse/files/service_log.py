@@ -7,8 +7,8 @@ from pathlib import Path
 from streamfuse.config.instrument import Instrument
 from streamfuse.errors import StreamfuseError
 from streamfuse.files.formats import read_chunks
-from streamfuse.formats.notes import NoteRules, Origin
-from streamfuse.readings import Note
+from streamfuse.formats.notes import NoteRules
+from streamfuse.readings import Note, Origin
 from streamfuse.results import Rejection
 
 

@@ -8,9 +8,8 @@ import numpy as np
 import pyarrow as pa
 
 from streamfuse.formats.limits import LATEST
-from streamfuse.readings import SECOND
+from streamfuse.readings import DAY, SECOND
 
-_DAY = 86_400 * SECOND
 _SPELLINGS = {  # by microseconds; 0 stands for a thousandth
     0: "nanoseconds nanosecond ns",
     1: "microseconds microsecond us",
@@ -18,7 +17,7 @@ _SPELLINGS = {  # by microseconds; 0 stands for a thousandth
     SECOND: "seconds second secs sec s",
     60 * SECOND: "minutes minute mins min",
     3600 * SECOND: "hours hour hrs hr h",
-    _DAY: "days day d",
+    DAY: "days day d",
 }
 _STEPS = {name: step for step, names in _SPELLINGS.items() for name in names.split()}
 # cftime ignores a zone such as the -6:00 of CF's own example, so it is given only the date.
@@ -44,7 +43,7 @@ def from_cf(counts: Any, attributes: Mapping[str, Any]) -> pa.Array:
     date: Any = num2date([0], f"days since {match['date']}", calendar)
     hours, minutes, seconds, *zone = (float(match[k] or 0) for k in ("H", "M", "S", "zh", "zm"))
     east = (zone[0] * 60 + zone[1]) * (-1 if "-" in (match["sign"] or "") else 1)
-    origin = int(date2num(date[0], "days since 1970-01-01", calendar)) * _DAY
+    origin = int(date2num(date[0], "days since 1970-01-01", calendar)) * DAY
     origin += round(((hours * 60 + minutes - east) * 60 + seconds) * SECOND)
     step, numbers = _STEPS[match["step"]], counts.filled(0)
     usable = ~np.ma.getmaskarray(counts) & (np.abs(numbers * float(step or 1e-3)) < 2 * LATEST)

@@ -22,13 +22,12 @@ from streamfuse.formats.numbers import label
 from streamfuse.formats.registry import KEY_HEADER, Headers, with_header
 from streamfuse.formats.rules import DecodedBatch, Row, Rule, Rules
 from streamfuse.formats.times import Clock
-from streamfuse.readings import Action, Note
+from streamfuse.readings import Action, Note, Origin
 
 ACTIONS: tuple[Action, ...] = get_args(Action)
 _ISO_DATE = re.compile(r"\s*\d{4}-\d\d-\d\d(?!\d)")
 _LONGEST_ORIGINAL = 1_000  # bytes that a note keeps of its message, in its unit's state
 _LISTED = 10  # sensors that an explanation names
-Origin = tuple[str, bytes]
 
 
 def parse_action(raw: object) -> Action:

@@ -13,10 +13,9 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from streamfuse.formats.limits import EARLIEST, LATEST
-from streamfuse.readings import SECOND, Ints, Mask
+from streamfuse.readings import DAY, SECOND, Ints, Mask
 
 UNPLACED = np.iinfo(np.int64).min
-_DAY = 86_400 * SECOND
 _NEAR = 4 * 3600 * SECOND  # around a change: an hourly series shows its pace and direction in it
 _JITTER = 300 * SECOND  # a step back of up to this is a reading out of order, not the second pass
 _MOST_TURNS = 2  # of direction near a change: one overlap of exports makes two
@@ -32,7 +31,7 @@ def _change(zone: tzinfo, day: int) -> tuple[int, int]:
         moment = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=second)
         return moment.astimezone(zone).utcoffset() or timedelta()
 
-    if not EARLIEST // _DAY + 2 < day < LATEST // _DAY - 3:
+    if not EARLIEST // DAY + 2 < day < LATEST // DAY - 3:
         return 0, 0
     low, high = (day - 1) * 86_400, (day + 2) * 86_400
     before, after = offset(low), offset(high)
@@ -48,7 +47,7 @@ def shifts_near(zone: tzinfo, times: Ints) -> Ints:
     """For each time, by how much the clocks go back within hours of it; mostly 0."""
     shifts = np.zeros(len(times), np.int64)
     if isinstance(zone, ZoneInfo) and len(times):
-        days = times // _DAY
+        days = times // DAY
         days = np.unique(days[np.append(True, days[1:] != days[:-1])])
         for instant, shift in {_change(zone, day) for day in days.tolist()} - {(0, 0)}:
             shifts[np.abs(times - instant) <= _NEAR] = shift

@@ -11,14 +11,13 @@ import pyarrow.compute as pc
 
 from streamfuse.formats.limits import EARLIEST, LATEST
 from streamfuse.formats.times import PER_SECOND, PLAUSIBLE, Clock
-from streamfuse.readings import SECOND, Floats, Ints
+from streamfuse.readings import DAY, SECOND, Floats, Ints
 
 UNREAD = np.iinfo(np.int64).min
 DECIMAL = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
 _ISO = r"^\d{4}-\d\d-\d\d[T ]\d\d:[0-5]\d:[0-5]\d(\.\d{1,6})?"
 _ZONED, _LOCAL = pa.timestamp("us", "UTC"), pa.timestamp("us")
 _HOUR = 3600 * SECOND
-_DAY = 24 * _HOUR
 
 
 def read_times(clock: Clock, column: pa.Array) -> Ints:
@@ -63,7 +62,7 @@ def as_floats(decimals: pa.Array) -> pa.Array:
 
 def _midnights(dates: pa.Array) -> Ints:
     days = _integers(dates.cast(pa.int32()))
-    return np.where((days > EARLIEST // _DAY) & (days <= LATEST // _DAY), days * _DAY, UNREAD)
+    return np.where((days > EARLIEST // DAY) & (days <= LATEST // DAY), days * DAY, UNREAD)
 
 
 def cast_matching(text: pa.Array, kind: pa.DataType, pattern: str) -> pa.Array:

@@ -18,13 +18,13 @@ from typing import Any
 from streamfuse.config.source import SINCE, parse_zone
 from streamfuse.formats.dates import read_date
 from streamfuse.formats.limits import EARLIEST, LATEST, Unusable, quote
+from streamfuse.readings import DAY
 
 PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 # Unix seconds from 1973 to 2286, and as far before 1970. No two units overlap on this range.
 PLAUSIBLE = 10**8, 10**10
 _QUORUM = 3  # times in a row that settle a topic, so that one stray time cannot
-_DAY = 86_400 * 10**6
-_STEPS = {"millisecond": 1000, "second": 10**6, "minute": 60 * 10**6, "hour": _DAY // 24}
+_STEPS = {"millisecond": 1000, "second": 10**6, "minute": 60 * 10**6, "hour": DAY // 24}
 _JULIAN_ZERO = -210_866_760_000 * 10**6
 _EPOCH, _MICROSECOND = datetime(1970, 1, 1, tzinfo=UTC), timedelta(microseconds=1)
 _STAMP = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d+)?(Z|[+-]\d\d:[0-5]\d)?", re.ASCII)
@@ -74,9 +74,9 @@ class Clock:
             if re.fullmatch("(%[YymdjHMS]){2,}", word)
         ]
         if time_format == "julian":  # a double resolves a Julian date to 40 microseconds
-            self.count = _JULIAN_ZERO, _DAY, 1000
+            self.count = _JULIAN_ZERO, DAY, 1000
         elif since := SINCE.fullmatch(time_format):
-            step = _STEPS.get(since[1].lower(), _DAY)
+            step = _STEPS.get(since[1].lower(), DAY)
             origin = datetime.fromisoformat(since[2])
             self.counts_locally = not origin.tzinfo and self.zone is not UTC
             origin = origin if origin.tzinfo else origin.replace(tzinfo=UTC)
@@ -199,7 +199,7 @@ class Clock:
                 return self._instant((_EPOCH + time * _MICROSECOND).replace(tzinfo=None))
             return time
         if self.format == "decimal_year":
-            length = (365 + calendar.isleap(whole)) * _DAY // 1000
+            length = (365 + calendar.isleap(whole)) * DAY // 1000
             start = self._instant(datetime(whole, 1, 1, tzinfo=UTC))
             return start + round((number - whole) * length) * 1000
         unit = self.format

@@ -10,13 +10,13 @@ import msgspec
 import numpy as np
 
 from streamfuse.arrays import RowBuffer, join
-from streamfuse.readings import END, READING, SECOND, Rows, new_readings
+from streamfuse.readings import END, READING, SECOND, Origin, Rows, new_readings
 from streamfuse.results import Reason
 from streamfuse.windows.bursts import Timing
 from streamfuse.windows.duplicates import Fingerprints, by_sensor, fingerprints
 from streamfuse.windows.frontier import Behind, Frontier
 from streamfuse.windows.merging import take
-from streamfuse.windows.quarantine import Origin, Quarantine, Sender
+from streamfuse.windows.quarantine import Quarantine, Sender
 from streamfuse.windows.watermark import MAX_PER_WINDOW, VOTES, Admitted, Watermark
 
 LATE = -1  # the position of a stream row that stands in for a late reading's exposure

@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamfuse.readings import DAY, Ints, Mask, Rows
+from streamfuse.readings import DAY, END, Ints, Mask, Rows
 
 BURST = 1_000  # readings in the longest burst that is caught
 REACH = BURST + 10  # with the readings that show its end
 _DECADE = 3650 * DAY  # a time this far from its neighbours is from a reset clock or a wrong unit
 _MANY_WINDOWS = 100  # likewise, where windows are months long
 _FAR = 10  # times the usual step, which an irregular series does not take by chance
+_REGULAR = 0.8  # the share of the steps of a regular series that are within a tenth of the usual
 _DISORDER = 20  # readings for each step back, at least, in a series that counts as ordered
 _FEW = 3  # steps back that any ordered series may have, and readings that may fit a gap by chance
 
@@ -87,13 +88,20 @@ def _misfits(times: Ints, ranked: Ints, start: int, stop: int) -> bool:
         return int(every) - int(np.count_nonzero((low <= own) & (own <= high)))
 
     near = np.diff(times[max(start - _DISORDER, 0) : stop + _DISORDER])
-    stride, span = float(np.median(near[near > 0])), int(np.ptp(own))
+    (short, stride), span = np.quantile(near[near > 0], [0.1, 0.5]).tolist(), int(np.ptp(own))
     tight = after - before <= span + _FAR * stride
     if tight and np.abs(own - before).min() > times[-1] - times[0]:
         return True  # far outside the record
-    if after - before < span + 1.5 * stride or others(before + 1, after - 1):
+    if after - before < span + 1.5 * short or others(before + 1, after - 1):
         return False  # they left no gap that they could fill
-    return (tight and len(own) >= _FEW) or others(int(own.min()), int(own.max())) > 0
+    low, high, reach = int(own.min()), int(own.max()), int(_FAR * stride)
+    if tight and len(own) >= _FEW:
+        return True
+    if not others(-END, high + reach) or not others(low - reach, END):
+        return True  # outside the record
+    # Where their times would put them, there is no room: a regular series has a place for each.
+    room = int(stride / 2) * bool(np.quantile(np.abs(near - stride), _REGULAR) < stride / _FAR)
+    return others(low - room, high + room) > 0
 
 
 class Screened(NamedTuple):

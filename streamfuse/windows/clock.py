@@ -87,6 +87,11 @@ class Clock(msgspec.Struct):
         self.discount, self.steady = int(discounts[-1]), min(len(own) - int(marks[-1]), BURST + 1)
         return np.asarray(discounts[np.cumsum(steps > 0)])
 
+    def distrust(self, excess: int, timing: Timing) -> None:
+        """Note how far a jump got past what vouched for it. Its last reading may be a step old."""
+        self.doubt = excess + min(max([self.discount, *self.strides]), timing.free_step)
+        self.doubted = BURST
+
     def arrived(self, arrival: int, first: Callable[[], tuple[int, int]], timing: Timing) -> None:
         """Note when the latest reading arrived. `first` gives the same for its batch's first."""
         lead = (self.time or 0) - arrival

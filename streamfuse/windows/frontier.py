@@ -61,19 +61,13 @@ class Frontier:
 
     def believed(self, behind: Behind) -> int:
         """`reached`, less what only one source says and may have wrong."""
-        clocks = {s: w.clock for s, w in self._watermarks.items() if w.clock.time is not None}
-        believed = sorted(clock.time or 0 for clock in clocks.values())[-2:-1]
-        for source, clock in clocks.items():
-            time = clock.time or 0
-            if self.wrong_lead(source):
-                believed.append(time - clock.lead)
-            elif self._is_spread(source):
-                believed.append(time)
-            else:
-                believed.append(
-                    min(self._discounted(source), time - clock.doubt * (not self._lone))
-                )
-                believed += [min(time, self.now)] * self._is_present(time)
+        begun = {s: w for s, w in self._watermarks.items() if w.clock.time is not None}
+        believed = sorted(each.clock.time or 0 for each in begun.values())[-2:-1]
+        for source, watermark in begun.items():
+            own = self._own_word(source)
+            if watermark.quarantine:  # good readings may be caught behind a jump
+                own = min(own, int(watermark.quarantine.rows["time"].min()))
+            believed.append(own)
         return min([max(believed, default=-END), *self.floors(behind).values()])
 
     def wrong_lead(self, source: str) -> int:
@@ -112,6 +106,17 @@ class Frontier:
         if behind or own is None or reached <= own + self._timing.free_step:
             return END
         return max(reached, self.now if source in self._heard else -END) + _YEAR
+
+    def _own_word(self, source: str) -> int:
+        """How far one source alone takes the unit."""
+        clock = self._watermarks[source].clock
+        time = clock.time or 0
+        if self.wrong_lead(source):
+            return time - clock.lead
+        if self._is_spread(source):
+            return time
+        cautious = min(self._discounted(source), time - clock.doubt * (not self._lone))
+        return max(cautious, min(time, self.now)) if self._is_present(time) else cautious
 
     def _is_spread(self, source: str) -> bool:
         """Whether its sensor has of late been on other partitions too, which explains its gaps."""

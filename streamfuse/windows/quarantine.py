@@ -7,9 +7,7 @@ import msgspec
 import numpy as np
 
 from streamfuse.arrays import join
-from streamfuse.readings import READING, Ints, Rows
-
-Origin = tuple[str, bytes]  # where a reading came from, and its original bytes
+from streamfuse.readings import READING, Ints, Origin, Rows
 
 
 class Sender(NamedTuple):

@@ -13,11 +13,11 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
-from streamfuse.readings import DAY, END, Ints, Rows
+from streamfuse.readings import DAY, END, Ints, Origin, Rows
 from streamfuse.results import Reason
 from streamfuse.windows.bursts import BURST, REACH, Timing, forward_start
 from streamfuse.windows.clock import Clock, outruns, tolerance
-from streamfuse.windows.quarantine import Origin, Pending, Quarantine, Sender
+from streamfuse.windows.quarantine import Pending, Quarantine, Sender
 
 MAX_PER_WINDOW = 1_000_000  # on one source: 40 MB of buffer, or 277 Hz in one-hour windows
 VOTES = 3  # readings that it takes to contradict a jump, or to follow it
@@ -95,7 +95,7 @@ class Watermark(msgspec.Struct):
                 if not len(wild := self._early(pending, 0, count, unit)):
                     self._accept(pending, count, unit, admitted)
                     if (doubt := int(times[:count].max()) - vouched - unit.timing.grace) > 0:
-                        self.clock.doubt, self.clock.doubted = doubt, BURST
+                        self.clock.distrust(doubt, unit.timing)
             self._refuse(pending, wild, admitted)
         self.quarantine = pending.left()
         return admitted

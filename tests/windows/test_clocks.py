@@ -6,7 +6,7 @@ from pathlib import Path
 import msgspec
 import numpy as np
 import pytest
-from hypothesis import Phase, example, given, settings
+from hypothesis import Phase, assume, example, given, settings
 from hypothesis import strategies as st
 
 import streamfuse
@@ -93,6 +93,8 @@ LENGTHS = st.one_of(st.integers(1, 12), st.integers(13, BURST), st.just(BURST))
 @example(sensor=0, count=5, seconds=1675, sign=1, seed=74, shared=True, wall=True)
 @example(sensor=0, count=BURST, seconds=1266, sign=1, seed=0, shared=True, wall=False)
 @example(sensor=0, count=BURST, seconds=1146, sign=1, seed=0, shared=True, wall=False)
+@example(sensor=1, count=BURST, seconds=1244, sign=1, seed=27, shared=True, wall=True)
+@example(sensor=1, count=79, seconds=1420, sign=1, seed=45, shared=False, wall=False)
 @given(
     sensor=st.integers(0, 1),
     count=LENGTHS,
@@ -118,6 +120,8 @@ def test_a_burst_of_wrong_times_loses_no_reading_of_another_sensor(
 
 
 @settings(max_examples=20)
+@example(sensor=1, count=13, beyond=1, sign=1, seed=0)
+@example(sensor=0, count=1, beyond=97, sign=-1, seed=80)
 @given(
     sensor=st.integers(0, 1),
     count=LENGTHS,
@@ -132,6 +136,9 @@ def test_a_backlog_and_a_file_reject_the_same_burst_and_give_the_same_rows(
     own = true["time"][true["sensor"] == sensor][20 + seed % 20 :]
     shift = own[count] - own[0] + 4 * WINDOW + beyond * TICK  # longer than the burst lasts
     rows, wrong = shifted(true, sensor, 20 + seed % 20, count, sign * shift)
+    # One or two times that fall into holes of an irregular series may well be merely unsorted.
+    inside = START - 10 * TICK <= rows["time"][wrong[-1]] <= true["time"][-1] + 20 * TICK
+    assume(count > 2 or not inside)
     daemon = backlog(rows, 5 + 7 * seed)
     replayed, wild = from_file(rows, tmp_path_factory.mktemp("file"))
     assert len(daemon.reasons) == len(replayed.reasons) + len(wild) == count
@@ -325,6 +332,17 @@ def test_a_logger_that_restarts_in_the_year_2000_loses_those_rows_alone(place, o
     outcome, wild = from_file(rows[::order], tmp_path)
     assert len(wild) == len(rows[place])
     assert_same(outcome, run(instrument(), np.delete(true, place)), rtol=0)
+
+
+@pytest.mark.parametrize("shift", [-97.3 * TICK, 33.5 * TICK, 200 * TICK])
+def test_one_wrong_time_in_a_regular_file_is_rejected_and_one_moved_row_is_not(shift, tmp_path):
+    true = pair(600, 1)
+    rows, wrong = shifted(true, 0, 300, 1, int(shift))
+    outcome, wild = from_file(rows, tmp_path)
+    assert len(outcome.reasons) + len(wild) == 1
+    moved = np.insert(np.delete(true, wrong), wrong[0] + int(2 * shift / TICK), true[wrong])
+    (tmp_path / "moved").mkdir()
+    assert_same(from_file(moved, tmp_path / "moved")[0], run(instrument(), true), rtol=0)
 
 
 def test_a_unit_that_the_first_release_left_in_the_future_recovers_its_late_readings():

@@ -25,13 +25,13 @@ from streamfuse.kafka.client.cluster import Cluster, Partition, receive, timesta
 from streamfuse.kafka.client.decoding import decode
 from streamfuse.kafka.client.topics import input_topics
 from streamfuse.kafka.tools.finding import Finding
-from streamfuse.readings import SECOND
+from streamfuse.readings import DAY, SECOND
 
 _MOST_WATCHED = 100_000  # messages: some 50 MB
 _POLL_SECONDS = 0.1
 _LIVE = 300 * SECOND  # with no reading this recent, a short watch would hardly see one
 # A reading of another age on arrival is of an archive, a simulation or a wrong clock.
-_YOUNGEST, _OLDEST = -300 * SECOND, 7 * 86_400 * SECOND
+_YOUNGEST, _OLDEST = -300 * SECOND, 7 * DAY
 _QUANTILE = 0.99  # of a sensor's delays, so that one stray does not set the grace
 _MARGIN = 1.5  # a short sample misses the longest delays
 _ROUND_SECONDS = (1, 2, 5, 10, 15, 20, 30, 60, 120, 300, 600, 1800, 3600)

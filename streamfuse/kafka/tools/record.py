@@ -5,12 +5,8 @@ It only reads: it joins no group, commits no offset and creates no topic.
 
 import logging
 from binascii import a2b_base64, b2a_base64
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import partial
-from pathlib import Path
-from tempfile import TemporaryDirectory
-from typing import Self
 
 import numpy as np
 from confluent_kafka import Message
@@ -19,72 +15,36 @@ from tqdm import tqdm
 from streamfuse.config.instrument import Instrument
 from streamfuse.config.service import Config
 from streamfuse.errors import StreamfuseError
-from streamfuse.files.ordering import Ordering
-from streamfuse.files.spool import Originals
+from streamfuse.files.sorted_record import SortedRecord
 from streamfuse.formats import Decoder
 from streamfuse.formats.notes import NoteRules
 from streamfuse.kafka.client.cluster import Cluster, Offsets, Partition, where
 from streamfuse.kafka.client.decoding import decode, decode_notes
 from streamfuse.kafka.client.topics import input_topics, partitions_of, service_topics
-from streamfuse.readings import Note, Readings, Rows
+from streamfuse.readings import Origin, Readings
 from streamfuse.results import Rejection
-from streamfuse.windows.aligner import WHY
-from streamfuse.windows.bursts import Timing
 
 _log = logging.getLogger(__name__)
 _BATCH, _BATCH_BYTES = 20_000, 4 << 20  # of the messages that are decoded together
 
 
-class TopicRecord:
-    """As `files.Record`, with each partition for a file. Entering reads the topics."""
+class TopicRecord(SortedRecord):
+    """Each partition is screened as a file is."""
 
-    skipped = 0  # lines that are not data, which only files have
+    medium = "topics"
 
     def __init__(self, config: Config, reject: Callable[[Rejection], None]) -> None:
-        self.read = 0  # readings
-        self.missing = 0  # values that are missing, and rows that `where` leaves out
-        self.notes: dict[str, list[Note]] = defaultdict(list)  # by instrument
-        self._config, self._reject = config, reject
-        self._units: dict[str, dict[str, int]] = defaultdict(dict)
+        super().__init__(config.instruments, reject)
+        self._config = config
         self._reported: set[tuple[str, int]] = set()  # instruments and sensors
         self._by_topic: Counter[str] = Counter()  # readings
         self._causes: dict[str, str] = {}  # by topic, its first rejection
 
-    def __enter__(self) -> Self:
-        self._folder = TemporaryDirectory(prefix="streamfuse-")
-        folder = Path(self._folder.name)
-        self._orderings = {
-            each.name: Ordering(
-                folder / str(at), Timing(each.window, each.grace), partial(self._reject_wild, each)
-            )
-            for at, each in enumerate(self._config.instruments)
-        }
-        self._originals = Originals(folder / "originals")
-        try:
-            with Cluster(self._config) as cluster:
-                self._read_topics(cluster)
-        except BaseException:
-            self._folder.cleanup()
-            raise
-        return self
+    def _read_all(self) -> None:
+        with Cluster(self._config) as cluster:
+            self._read_topics(cluster)
 
-    def __exit__(self, *_: object) -> None:
-        self._folder.cleanup()
-
-    def readings(self, instrument: Instrument) -> Iterator[Readings]:
-        """In time order but for late ones, repeats included. Every chunk has the same units."""
-        units = self.units(instrument)
-        return (Readings(rows, units) for rows in self._orderings[instrument.name].readings())
-
-    def units(self, instrument: Instrument) -> list[str]:
-        """Those that have readings."""
-        return list(self._units[instrument.name]) if instrument.keyed else [""]
-
-    def count(self, instrument: Instrument) -> int:
-        """How many readings `readings` gives."""
-        return self._orderings[instrument.name].count
-
-    def describe(self, position: int) -> tuple[str, bytes]:
+    def describe(self, position: int) -> Origin:
         """A reading's TOPIC[PARTITION]@OFFSET, and that message's value."""
         origin, line = self._originals.describe(position)
         return origin.replace(":", "@"), a2b_base64(line)
@@ -164,14 +124,6 @@ class TopicRecord:
         self.read += len(rows)
         self._reported.update((instrument.name, int(each)) for each in np.unique(rows["sensor"]))
         self._orderings[instrument.name].add(rows)
-
-    def _reject_wild(self, instrument: Instrument, rows: Rows) -> None:
-        units, why = self.units(instrument), WHY["wild_time"]
-        for unit, position in rows[["unit", "position"]].tolist():
-            origin, original = self.describe(position)
-            self._reject(
-                Rejection(instrument.name, units[unit], origin, "wild_time", why, original)
-            )
 
 
 def _extent(cluster: Cluster, sources: Sequence[Partition]) -> tuple[Offsets, Offsets]:

@@ -66,7 +66,8 @@ function signalCharts(unit, range, view, live) {
   const raw = new Plot([...sensorDots(), line("fused", "ink", 1)], { height: 220, view });
   const half = { ...line("half-width", "faint", 1), fill: colour("band") };
   const doubt = new Plot([half], { height: 220, view, y: { distr: 3 } });
-  const applied = !hasCurve(unit) && new Plot(sensorDots(), { height: 220, view, format: asShare });
+  const fallible = (_, i) => unit.sensors[i].role !== "reference";
+  const applied = new Plot(sensorDots().filter(fallible), { height: 220, view, format: asShare });
   const [note, flagged] = [element("p.note"), element("p.note")];
 
   const update = (unit) => {
@@ -82,7 +83,7 @@ function signalCharts(unit, range, view, live) {
     show(fused, [lower, upper, ...sensors.map((sensor) => sensor.corrected), final, open]);
     show(raw, [...sensors.map((sensor) => sensor.raw), mean]);
     show(doubt, [halfWidths(signal).map((half) => half || null)]);
-    if (applied) show(applied, sensors.map(corrections));
+    show(applied, sensors.filter(fallible).map(corrections));
     const each =
       step > unit.window
         ? `Each point, and each edge of the band, is a mean over ${duration(step)}.`
@@ -101,19 +102,19 @@ function signalCharts(unit, range, view, live) {
   );
   const together = element(
     "p.note",
-    "How far raw readings lie from corrected ones: gain, dirt, offset and covariates together.",
+    "How far raw readings lie from corrected ones. Wear and dirt show as a fall, and a swap or a cleaning as a jump.",
   );
   const box = element(
     "div",
     element("section", element("h2", "Fused estimate and corrected readings"), note, fused.box),
-    applied && element("section", element("h2", "Correction"), together, applied.box),
+    element("section", element("h2", "Correction"), together, applied.box),
     element(
       "div.row",
       element("section", element("h2", "Raw readings"), flagged, raw.box),
       element("section", element("h2", "Uncertainty"), widens, doubt.box),
     ),
   );
-  return { box, plots: [fused, raw, doubt, applied].filter(Boolean), update };
+  return { box, plots: [fused, raw, doubt, applied], update };
 }
 
 function timescaleChart(unit, index, range, view) {

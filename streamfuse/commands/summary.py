@@ -1,0 +1,142 @@
+"""What a person wants to know at the end of a replay: the sensors, the findings, what to try."""
+
+import heapq
+import textwrap
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from streamfuse.config.instrument import Instrument
+from streamfuse.engine.forecast import Z95
+from streamfuse.formats.encode import iso
+from streamfuse.results import Event, Refit, Results
+
+_MOST_UNITS = 5  # of a fleet that are listed
+_MOST_STEPS = 12  # events about steps that are listed; of any other kind, the first is
+_MANY_FLAGGED = 0.02  # of the readings
+_WIDTH = 100
+
+
+class _Unit(NamedTuple):
+    loss: float  # of its most worn sensor
+    lines: list[str]
+
+
+class Summary:
+    """Takes all the results of a run."""
+
+    def __init__(self, instruments: Iterable[Instrument]) -> None:
+        self._instruments = {instrument.name: instrument for instrument in instruments}
+        self._units: dict[str, dict[str, _Unit]] = {name: {} for name in self._instruments}
+        self._events: list[Event] = []
+        self._listed: Counter[tuple[str, str]] = Counter()  # events, by kind and sensor
+        self._rejections: dict[str, str] = {}  # by reason, the first one's message
+        self._named: tuple[str, int, str] | None = None  # the last `sensor_step`
+        self._readings = self._flagged = 0
+
+    def add(self, results: Results) -> None:
+        """Take one step's results."""
+        for refit in results.curves:
+            lines = list(_sensors(refit, self._instruments[refit.instrument]))
+            worst = max(refit.loss.values(), default=0)
+            self._units[refit.instrument][refit.unit] = _Unit(worst, lines)
+        for event in results.events:
+            step = event.kind == "sensor_step"
+            if step:
+                self._named = event.unit, event.time, event.sensor
+            elif event.kind == "ratio_step" and self._named == (
+                event.unit,
+                event.time,
+                event.sensor,
+            ):
+                continue  # the same step
+            self._listed[key := (event.kind, "" if step else event.sensor)] += 1
+            self._events += [event] * (self._listed[key] <= (_MOST_STEPS if step else 1))
+        for each in results.rejected:
+            self._rejections.setdefault(each.reason, f"{each.origin}: {each.message}")
+        for table in results.corrected:
+            self._readings += len(table.outlier)
+            self._flagged += int(np.count_nonzero(table.outlier))
+
+    def text(self, *, hindsight: bool) -> str:
+        """Between two empty lines."""
+        sections = [*self._sensor_sections(), ("Found", list(self._found()))]
+        sections.append(("If something looks wrong", list(self._advice(hindsight=hindsight))))
+        lines = [""]
+        for title, entries in sections:
+            wrapped = (_wrap(entry) for entry in entries)
+            lines += [f"{title}:", *wrapped, ""] if entries else []
+        return "\n".join(lines).encode(errors="backslashreplace").decode()
+
+    def _sensor_sections(self) -> Iterator[tuple[str, list[str]]]:
+        for name, units in self._units.items():
+            if not self._instruments[name].keyed:
+                yield f"At the end of {name}", units[""].lines if units else []
+                continue
+            worst = heapq.nlargest(_MOST_UNITS, units, key=lambda unit: units[unit].loss)
+            which = f", in the {len(worst)} most worn of its units" * (len(units) > len(worst))
+            lines = [f"{unit}/{line}" for unit in worst for line in units[unit].lines]
+            yield f"At the end of {name}{which}", lines
+
+    def _found(self) -> Iterator[str]:
+        for event in sorted(self._events, key=lambda each: each.time):
+            instrument = event.instrument * (len(self._instruments) > 1)
+            who = "/".join(filter(None, (instrument, event.unit, event.sensor)))
+            parts = f"{iso(event.time)[:10]} {event.kind}", who, event.message
+            yield ": ".join(filter(None, parts))
+        if more := self._listed.total() - len(self._events):
+            yield f"and {more:,} more of these kinds, in the events' file"
+
+    def _advice(self, *, hindsight: bool) -> Iterator[str]:
+        for reason, example in self._rejections.items():
+            yield f"Some input was rejected ({reason}), such as {example}"
+        instruments = self._instruments.values()
+        if self._flagged > _MANY_FLAGGED * self._readings:
+            yield (
+                f"{self._flagged / self._readings:.0%} of the readings were flagged. If the spikes "
+                "are real, set `outliers: contradicted`"
+            )
+        if any(all(s.role == "independent" for s in each.sensors) for each in instruments):
+            yield (
+                "Where all sensors are independent, none is corrected for wear. Give one the role "
+                "main, and another the role backup or reference"
+            )
+        if not hindsight:
+            yield "The first results are rough: --hindsight corrects them with the whole record"
+        yield "A sensor was replaced, cleaned or recalibrated: say when, with --service FILE"
+
+
+def _sensors(refit: Refit, instrument: Instrument) -> Iterator[str]:
+    for sensor in instrument.sensors:
+        if (name := sensor.name) not in refit.gain:
+            continue
+        facts = []
+        if name in refit.loss:
+            error = Z95 * refit.loss_std[name]
+            facts.append(f"has lost {refit.loss[name] + 0.0:.2%} (+/- {error:.2%})")
+        elif sensor.role in ("main", "backup"):
+            facts.append("its loss is not known")
+        facts.append(
+            "the reference" if sensor.role == "reference" else f"gain {refit.gain[name]:.4g}"
+        )
+        if offset := refit.offset.get(name):
+            facts.append(f"offset {offset:.4g}")
+        for covariate, size in refit.coefficient.get(name, {}).items():
+            facts.append(f"{size:+.3%} for each unit of {covariate}")
+        facts.append(f"noise {refit.noise[name]:.2g}")
+        if refit.next_check is not None and sensor.role == "main":
+            facts.append(f"next check by {iso(refit.next_check)[:10]}")
+        yield f"{name}: {', '.join(facts)}"
+
+
+def _wrap(entry: str) -> str:
+    return textwrap.fill(
+        entry,
+        _WIDTH,
+        initial_indent="  ",
+        subsequent_indent="      ",
+        break_long_words=False,
+        break_on_hyphens=False,
+    )

@@ -1,0 +1,139 @@
+"""The tutorial, the recipes and the README's example, run as they are written."""
+
+import os
+import re
+import shlex
+import subprocess
+import sys
+import urllib.request
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from streamfuse.commands.main import main
+from tests.broker import free_ports
+from tests.kafka.rig import until
+
+ROOT = Path(__file__).parents[1]
+RECIPES = dict(
+    re.findall(r"(?ms)^## (.*?)\n(.*?)(?=^## |\Z)", (ROOT / "docs/recipes.md").read_text())
+)
+TIME = pd.date_range("2024-01-01", periods=40 * 144, freq="10min", tz="UTC")
+TICK = np.arange(len(TIME))
+SIGNAL = 50 + 20 * np.sin(TICK / 23) + 5 * np.sin(TICK / 400)
+ALWAYS, SELDOM = TICK >= 0, TICK % 72 < 6
+ENVIRONMENT = os.environ | {
+    "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+}
+
+
+def blocks(text, language):
+    return re.findall(rf"(?s)```{language}\n(.*?)```", text)
+
+
+def shell(script, folder):
+    done = subprocess.run(
+        ["bash", "-ec", script], cwd=folder, env=ENVIRONMENT, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def sensor(name, on, factor=1.0, offset=0.0, **columns):
+    noise = np.random.default_rng(ord(name)).normal(0, 0.1, len(TICK))
+    values = SIGNAL * factor + offset + noise
+    return pd.DataFrame({"time": TIME, "sensor": name, "value": values, **columns})[on]
+
+
+def worn(exposure, loss=0.2):
+    return 1 + loss * np.expm1(-exposure / 4_000)
+
+
+def twins(loss=0.2, **columns):
+    both = ("a", ALWAYS), ("b", SELDOM)
+    return [sensor(name, on, worn(on.cumsum(), loss), **columns) for name, on in both]
+
+
+def with_reference():
+    heat = 15 + 10 * np.sin(TICK / 170)
+    factor = 1.1 * worn(TICK) * (1 + 0.003 * (heat - 15))
+    return [sensor("a", ALWAYS, factor, temperature=heat), sensor("c", SELDOM)]
+
+
+def replaced():
+    at = TIME.searchsorted(pd.Timestamp("2024-01-21T09:30Z"))
+    factor = np.where(at > TICK, worn(TICK + 1), 1.03 * worn(TICK + 1 - at))
+    return [sensor("a", ALWAYS, factor), twins()[1]]
+
+
+RECORDS = {
+    "A twin": twins,
+    "A reference": with_reference,
+    "A soiling station": lambda: [sensor("a", ALWAYS, 1 - TICK % 2_200 / 2e4), sensor("c", SELDOM)],
+    "Cheap sensors beside a monitor": lambda: [
+        sensor("a", ALWAYS, 0.7, 9),
+        sensor("b", ALWAYS, 1.4, -5),
+        sensor("c", TICK < 1_400),
+    ],
+    "A replaced sensor": replaced,
+    "A fleet": lambda: [*twins(station="north"), *twins(0.1, station="south")],
+}
+
+
+@pytest.mark.parametrize("title", [title for title in RECIPES if blocks(RECIPES[title], "yaml")])
+def test_a_recipe_recovers_the_signal(title, tmp_path, monkeypatch, capsys):
+    (config,), (script,) = (blocks(RECIPES[title], language) for language in ("yaml", "sh"))
+    (tmp_path / "config.yaml").write_text(config)
+    pd.concat(RECORDS[title]()).sort_values("time").to_csv(tmp_path / "readings.csv", index=False)
+    *before, command = script.splitlines()
+    shell("\n".join(before), tmp_path)
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(SystemExit, match=r"^0$"):
+        main(shlex.split(command)[1:])
+
+    fused = pd.read_csv("results/fused.csv").fillna({"unit": ""})
+    assert fused["unit"].nunique() == 1 + (title == "A fleet")
+    for _, own in fused.groupby("unit"):
+        errors = own["mean"].to_numpy() / SIGNAL.reshape(-1, 6).mean(1) - 1
+        assert np.quantile(np.abs(errors[100:]), 0.9) < 0.005
+    printed = capsys.readouterr().out
+    assert ("has lost" in printed) == ("role: main" in config)
+    assert ("sensor_step: a: its gain stepped by +1" in printed) == ("recovers" in config)
+
+
+def test_the_tutorial_leads_from_a_file_to_a_daemon(broker, tmp_path):
+    page, address = (ROOT / "docs/tutorial.md").read_text(), f"127.0.0.1:{free_ports(1)[0]}"
+    page = page.replace("localhost:9092", broker.address).replace("127.0.0.1:9464", address)
+    *steps, last = blocks(page, "sh")
+    printed = shell("".join(steps), tmp_path)
+    assert 28.5 < float(re.search(r"main: has lost ([\d.]+)%", printed)[1]) < 29.5
+    windows = len(pd.read_csv(tmp_path / "live/fused.csv"))
+
+    def published():
+        try:
+            with urllib.request.urlopen(f"http://{address}/metrics") as reply:
+                found = re.search(r'results_total{.*"final".*} (\S+)', reply.read().decode())
+        except OSError:
+            return False
+        return float(found[1]) > windows - 40
+
+    daemon = subprocess.Popen(shlex.split(last), cwd=tmp_path, env=ENVIRONMENT)
+    try:
+        until(published, "the daemon's estimates")
+    finally:
+        daemon.kill()
+        daemon.wait()
+
+
+def test_the_readme_leads_from_the_reefs_file_to_its_swap(records, tmp_path):
+    (script,) = (each for each in blocks((ROOT / "README.md").read_text(), "sh") if "init" in each)
+    (tmp_path / "lizard_island_light.csv").symlink_to(records / "lizard_island_light.csv")
+    assert re.search(r"2019-07-\d\d sensor_step: sumx", shell(script, tmp_path))
+    rows = pd.read_csv(tmp_path / "results/corrected.csv", index_col="time").query(
+        "sensor == 'sumx'"
+    )
+    correction = rows["raw"] / rows["value"]
+    for before, after in [("2014-10", "2015-05"), ("2019-07", "2019-09"), ("2021-10", "2021-12")]:
+        assert correction[correction.index > after].iloc[0] > 1.1 * correction[:before].iloc[-1]
