@@ -93,7 +93,7 @@ def test_a_recipe_recovers_the_signal(title, tmp_path, monkeypatch, capsys):
     with pytest.raises(SystemExit, match=r"^0$"):
         main(shlex.split(command)[1:])
 
-    fused = pd.read_csv("results/fused.csv").fillna({"unit": ""})
+    fused = pd.read_csv("results/fused.csv", keep_default_na=False)
     assert fused["unit"].nunique() == 1 + (title == "A fleet")
     for _, own in fused.groupby("unit"):
         errors = own["mean"].to_numpy() / SIGNAL.reshape(-1, 6).mean(1) - 1
@@ -103,6 +103,7 @@ def test_a_recipe_recovers_the_signal(title, tmp_path, monkeypatch, capsys):
     assert ("sensor_step: a: its gain stepped by +1" in printed) == ("recovers" in config)
 
 
+@pytest.mark.xdist_group("kafka")
 def test_the_tutorial_leads_from_a_file_to_a_daemon(broker, tmp_path):
     page, address = (ROOT / "docs/tutorial.md").read_text(), f"127.0.0.1:{free_ports(1)[0]}"
     page = page.replace("localhost:9092", broker.address).replace("127.0.0.1:9464", address)

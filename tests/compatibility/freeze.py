@@ -18,6 +18,7 @@ from tests.compatibility import scenario, surface
 from tests.kafka.rig import Rig, until
 
 _UNITS = [(name, unit) for name, units in scenario.UNITS.items() for unit in units]
+_LAST = 20  # readings that come once the others have been stored
 _SETTLING = 8  # seconds: longer than the daemon holds back a commit
 
 
@@ -45,7 +46,11 @@ def _freeze_api(folder):
         published[f"{name}/{unit}"] = _published(rows, name, unit)
         path = folder / f"snapshot-{unit or name}.gz"
         path.write_bytes(gzip.compress(stream.snapshot(), mtime=0))
-    return published
+    stream = Stream(scenario.IN_SERVICE)
+    tables = stream.push(**scenario.in_service(0, scenario.UPGRADE)[0], notes=scenario.NOTES)
+    (folder / "snapshot-in-service.gz").write_bytes(gzip.compress(stream.snapshot(), mtime=0))
+    facts = ("gain", "offset", "coefficient")
+    return published | {"in-service": {name: getattr(tables, name) for name in facts}}
 
 
 def _messages(rig, topic):
@@ -63,11 +68,14 @@ def _messages(rig, topic):
 
 def _freeze_kafka(folder):
     with Broker() as broker, TemporaryDirectory() as temp, Rig(broker.address, Path(temp)) as rig:
-        scenario.deploy(rig, scenario.DEPLOYMENT)
+        scenario.deploy(rig, folder.name)
         for index, name in enumerate(scenario.INSTRUMENTS):
-            rig.send(scenario.before(name), index)
+            rig.send(scenario.before(name)[:-_LAST], index)
         rig.start()
         until(lambda: all(scenario.own(rig.rows("fused"), *each) for each in _UNITS), "results")
+        time.sleep(_SETTLING)
+        for index, name in enumerate(scenario.INSTRUMENTS):  # which leaves patches in the topic
+            rig.send(scenario.before(name)[-_LAST:], index)
         time.sleep(_SETTLING)
         rig.stop()
         export = Path(temp, "export")

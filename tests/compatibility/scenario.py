@@ -1,4 +1,4 @@
-"""The instruments and the record behind tests/fixtures/format-1, which fix every number here."""
+"""The instruments and the record behind tests/fixtures/format-*, which fix every number here."""
 
 import hashlib
 import math
@@ -9,8 +9,8 @@ import numpy as np
 
 from tests.kafka.rig import START, Reading, pair
 
-FIXTURES = Path(__file__).parents[1] / "fixtures" / "format-1"
-DEPLOYMENT = "format-1"  # prefixes the input topics, whose names the stored offsets carry
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+FORMATS = ("format-1", "format-2")  # each also prefixes the topics, which the stored offsets name
 PARTITIONS = 3  # of the fleet's topics
 
 # In minutes from START. The upgrade falls inside a window, and inside a coarser one.
@@ -65,6 +65,30 @@ def before(name):
 
 def after(name):
     return record(name, first=UPGRADE)
+
+
+# Since format 2: all that sensors in the field add to the state.
+IN_SERVICE = {
+    "window": "10m",
+    "sensors": [{"name": "a", "role": "main"}, {"name": "c", "role": "reference"}],
+    "covariates": ["heat"],
+    "degradation": {"offset": True, "tolerance": 0.01},
+    "fusion": {"kernel": "matern32", "period": "6h"},
+}
+NOTES = [(START + 60 * 1_503, "a", "replaced"), (START + 60 * 4_003, "a", "recalibrated")]
+
+
+def in_service(first, stop):
+    """Arguments of `Stream.push`, and the truth."""
+    minute = np.arange(first, stop)
+    signal, heat = 20 + 8 * np.sin(2 * np.pi * minute / 360), 15 + 5 * np.sin(minute / 97)
+    gain = np.choose(np.searchsorted([1_503, 4_003], minute, "right"), [1.1, 1.05, 0.9])
+    noises = [np.array([_noise(sensor, each) for each in minute.tolist()]) for sensor in "ac"]
+    values = {
+        "a": 3 + signal * gain * np.exp(0.004 * (heat - 15)) + noises[0],
+        "c": np.where(minute % 500 < 200, signal + noises[1], np.nan),
+    }
+    return {"time": START + 60 * minute, "values": values, "covariates": {"heat": heat}}, signal
 
 
 def unkeyed(name):

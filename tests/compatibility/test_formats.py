@@ -1,4 +1,4 @@
-"""State that the first release wrote opens whole, and carries on.
+"""State that each release wrote opens whole, and carries on.
 
 The models may change, so these tests hold results only to what no model may change.
 """
@@ -20,16 +20,19 @@ from streamfuse.state.archive import read_archive
 from tests.compatibility import scenario
 from tests.kafka.rig import START, Rig, until
 
-pytestmark = pytest.mark.xdist_group("format-1")  # one broker takes the fixed topic names once
+pytestmark = pytest.mark.xdist_group("formats")  # one broker takes the fixed topic names once
 
 UNITS = [(name, unit) for name, units in scenario.UNITS.items() for unit in units]
 KINDS = ("corrected", "fused", "curve", "events", "rejected")
-PUBLISHED = json.loads((scenario.FIXTURES / "published.json").read_text())
+PUBLISHED = {
+    release: json.loads((scenario.FIXTURES / release / "published.json").read_text())
+    for release in scenario.FORMATS
+}
 CHECKED = START + 60 * scenario.CHECKED
 
 
-def fixture(name):
-    return gzip.decompress((scenario.FIXTURES / f"{name}.gz").read_bytes())
+def fixture(release, name):
+    return gzip.decompress((scenario.FIXTURES / release / f"{name}.gz").read_bytes())
 
 
 def seconds(row):
@@ -41,35 +44,40 @@ def command(*words):
         main(list(map(str, words)))
 
 
-def from_snapshots(_):
+def from_snapshots(release):
     rows = {kind: [] for kind in KINDS}
     for name, unit in UNITS:
-        stream = Stream(scenario.unkeyed(name), fixture(f"snapshot-{unit or name}"))
+        stream = Stream(scenario.unkeyed(name), fixture(release, f"snapshot-{unit or name}"))
         tables = scenario.push(stream, [each for each in scenario.after(name) if each.unit == unit])
         for kind, found in scenario.as_messages(name, unit, tables).items():
             rows[kind] += found
     return rows
 
 
-def from_export(rig):
+def from_export(release, rig):
     scenario.deploy(rig, rig.name)
-    (rig.folder / "export").write_bytes(fixture("export"))
+    (rig.folder / "export").write_bytes(fixture(release, "export"))
     command("state", "import", rig.path, rig.folder / "export")
     return carry_on(rig)
 
 
-def from_topics(rig):
-    scenario.deploy(rig, scenario.DEPLOYMENT)
+def from_topics(release, rig):
+    scenario.deploy(rig, release)
     producer = rig.producer()
-    for kind, messages in msgspec.msgpack.decode(fixture("topics")).items():
+    for kind, messages in msgspec.msgpack.decode(fixture(release, "topics")).items():
         partitions = 1 + max(message["partition"] for message in messages)
         rig.create_topic(rig.topic(kind), partitions, **{"cleanup.policy": "compact"})
         for message in messages:
             producer.produce(rig.topic(kind), **message)
     assert not producer.flush(60)
-    for index, name in enumerate(scenario.INSTRUMENTS):  # the stored offsets lie past these
-        rig.send(scenario.before(name), index)
-    return carry_on(rig)
+    if release == "format-1":
+        for index, name in enumerate(scenario.INSTRUMENTS):  # the stored offsets lie past these
+            rig.send(scenario.before(name), index)
+        return carry_on(rig)
+    # Later formats know their topics' ids, so they read these new ones from the start.
+    rows = carry_on(rig)
+    assert {row["kind"] for row in rows["events"]} == {"offsets_expired"}
+    return rows | {"events": []}
 
 
 def carry_on(rig):
@@ -91,14 +99,19 @@ def carry_on(rig):
     return {kind: rig.all_rows(kind) for kind in KINDS}
 
 
+@pytest.fixture(scope="module", params=scenario.FORMATS)
+def release(request):
+    return request.param
+
+
 @pytest.fixture(scope="module", params=[from_snapshots, from_export, from_topics])
-def upgraded(request, tmp_path_factory):
+def upgraded(request, release, tmp_path_factory):
     """What the release had published, and all rows since the upgrade."""
     if request.param is from_snapshots:
-        return PUBLISHED["api"], from_snapshots(None)
+        return PUBLISHED[release]["api"], from_snapshots(release)
     address = request.getfixturevalue("own_broker").address
     with Rig(address, tmp_path_factory.mktemp("rig")) as rig:
-        return PUBLISHED["kafka"], request.param(rig)
+        return PUBLISHED[release]["kafka"], request.param(release, rig)
 
 
 @pytest.fixture(params=UNITS, ids=lambda each: each[1] or each[0])
@@ -174,16 +187,34 @@ def test_only_the_strays_that_awaited_their_verdict_are_rejected(case):
 
 
 @pytest.mark.parametrize("name", scenario.INSTRUMENTS)
-def test_the_curves_and_gains_are_the_stored_ones(name, tmp_path):
-    (tmp_path / "export").write_bytes(fixture("export"))
+def test_the_curves_and_gains_are_the_stored_ones(release, name, tmp_path):
+    (tmp_path / "export").write_bytes(fixture(release, "export"))
     engine = Engine(
         Instrument(**scenario.INSTRUMENTS[name]), read_archive(tmp_path / "export")[name]
     )
     curves = engine.curves().curves
     assert sorted(curve.unit for curve in curves) == scenario.UNITS[name]
     for curve in curves:
-        stored = PUBLISHED["kafka"][f"{name}/{curve.unit}"]["curve"]
+        stored = PUBLISHED[release]["kafka"][f"{name}/{curve.unit}"]["curve"]
         sensitivity = np.interp(stored["exposure"], curve.exposure, curve.sensitivity)
         assert curve.version == stored["version"]
         assert sensitivity == pytest.approx(stored["sensitivity"], rel=1e-9)
         assert curve.gain == pytest.approx(stored["gain"], rel=1e-9)
+
+
+@pytest.mark.parametrize("release", scenario.FORMATS[1:])
+def test_a_calibration_in_service_goes_on_with_its_terms_and_its_waiting_note(release):
+    snapshot = fixture(release, "snapshot-in-service")
+    engine = Engine(Instrument(name="x", **scenario.IN_SERVICE), msgspec.msgpack.decode(snapshot))
+    (curve,), stored = engine.curves().curves, PUBLISHED[release]["api"]["in-service"]
+    assert {name: getattr(curve, name) for name in stored} == stored
+    assert [each.kind for each in curve.periods] == ["replaced"]
+
+    given, truth = scenario.in_service(scenario.UPGRADE, scenario.END)
+    tables = Stream(scenario.IN_SERVICE, snapshot).push(**given)
+    rows = tables.corrected[tables.corrected["sensor"] == "a"]
+    minutes = (rows["time"].astype("M8[s]").astype(int) - START) // 60 - scenario.UPGRADE
+    errors = np.abs(rows["value"] - truth[minutes])
+    assert errors[(minutes >= 0) & (minutes < 900)].max() < 0.15
+    assert errors[minutes > 2_000].max() < 0.15
+    assert "sensor_step" not in tables.events["kind"]
