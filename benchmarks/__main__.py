@@ -1,4 +1,7 @@
-"""Prints the table in docs/performance.md. Linux only. Name some parts to run only those."""
+"""Prints the table in docs/performance.md, with the bound that each figure should keep.
+
+Linux only. Name some parts to run only those.
+"""
 
 import argparse
 import os

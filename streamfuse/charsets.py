@@ -15,8 +15,8 @@ _CODE_PAGES = (  # the commonest first, since it wins a tie
     *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp850", "cp437", "cp866"),
     *("mac_roman", "iso8859_2", "iso8859_15", "koi8_r", "cp932", "gb18030", "cp949", "cp950"),
 )
-# For `bytes.decode`: a byte that does not belong was most likely typed on Windows.
 _SNIFFED = 400  # bytes that show UTF-16 without its mark
+# For `bytes.decode`: a byte that does not belong was most likely typed on Windows.
 STRAY_BYTES = "streamfuse.stray_bytes"
 
 

@@ -129,9 +129,7 @@ def whitened(features: Floats, information: Floats) -> Floats:
     if not len(information):
         return features
     total = information.copy()
-    total.flat[:: len(total) + 1] += (
-        1 + 1e-14 * total.max()
-    )  # above rounding, however exact the data
+    total.flat[:: len(total) + 1] += 1 + 1e-14 * total.max()  # above rounding, for exact data
     factor, failed = dpotrf(total, lower=True, overwrite_a=True)
     if failed:
         raise np.linalg.LinAlgError("the weights' precision is not positive definite")

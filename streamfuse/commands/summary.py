@@ -43,14 +43,10 @@ class Summary:
             worst = max(refit.loss.values(), default=0)
             self._units[refit.instrument][refit.unit] = _Unit(worst, lines)
         for event in results.events:
-            step = event.kind == "sensor_step"
+            step, place = event.kind == "sensor_step", (event.unit, event.time, event.sensor)
             if step:
-                self._named = event.unit, event.time, event.sensor
-            elif event.kind == "ratio_step" and self._named == (
-                event.unit,
-                event.time,
-                event.sensor,
-            ):
+                self._named = place
+            elif event.kind == "ratio_step" and self._named == place:
                 continue  # the same step
             self._listed[key := (event.kind, "" if step else event.sensor)] += 1
             self._events += [event] * (self._listed[key] <= (_MOST_STEPS if step else 1))

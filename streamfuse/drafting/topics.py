@@ -36,9 +36,7 @@ def preview_topic(cluster: Cluster, topic: str) -> Preview:
     if not count:
         raise StreamfuseError("there is no such topic")
     partitions = [Partition(topic, number) for number in range(count)]
-    firsts, ends = cluster.starts(partitions), cluster.ends(partitions)
-    starts = {p: max(firsts[p], ends[p] - max(_LEAST, _SAMPLE // count)) for p in partitions}
-    messages = sorted(cluster.scan(starts, ends), key=where)
+    messages = sorted(cluster.latest(partitions, max(_LEAST, _SAMPLE // count)), key=where)
     values = [with_header(each.value(), each.headers(), VALUE_HEADER) for each in messages]
     if not any(values):
         raise StreamfuseError("it is empty")

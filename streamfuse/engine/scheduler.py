@@ -18,9 +18,7 @@ from streamfuse.windows.frontier import Behind
 TOGETHER = 256  # units whose work is done in one pass: more would gain little, and leave the cache
 _BLOCKS_PER_STEP = 12  # that are closed in one live step: each may refit
 _AHEAD = 50  # units with new readings, from which provisional estimates get a step of their own
-_WINDOWS = (
-    100_000  # final estimates that one step may give, past which other units wait for the next
-)
+_WINDOWS = 100_000  # final estimates in one step, past which other units wait for the next
 _BATCH, _BATCHED = 500, 300_000  # readings that wait for a batch: in one unit, and in all
 _PROMPT_EVERY = 0.2  # seconds between two looks for quiet units, each of which visits them all
 
@@ -180,7 +178,9 @@ class Scheduler:
         due = list(islice(self._unprepared, TOGETHER if live else None))
         for name in due:
             del self._unprepared[name]
-        self.run(due := due if live else [], Publisher.prepare)
+        if not live:
+            return []
+        self.run(due, Publisher.prepare)
         return due
 
     def _preview(self, names: Iterable[str]) -> ProvisionalTasks:

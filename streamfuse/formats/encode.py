@@ -97,10 +97,8 @@ def _message(kind: str, result: Refit | Event) -> bytes:
 def _rows(kind: str, table: dict[str, Any], run: slice) -> list[bytes]:
     """A message for each row. A column of `table` is an array, or one value for all rows."""
     time: Ints = table["time"][run]
-    if len(time) and (
-        time.item(0) < EARLIEST or time.item(-1) > LATEST
-    ):  # a window astride the calendar
-        time = time.clip(EARLIEST, LATEST)
+    if len(time) and (time.item(0) < EARLIEST or time.item(-1) > LATEST):
+        time = time.clip(EARLIEST, LATEST)  # a window astride the calendar's end
     columns: list[Iterable[object]] = []
     for name in _FIELDS[kind]:
         column = table[name]

@@ -100,9 +100,7 @@ def combine(
         total(squares * noise) + fleeting * wander,
         (1 - fleeting) * wander,
         total(counts).astype(np.int64),
-        total(
-            shares * stds
-        ),  # the ratios tie the corrections together, so their errors add in full
+        total(shares * stds),  # ratios tie the corrections together, so their errors add in full
         total(shares * movement) * np.maximum(errors[best] - complete[first], 0),
     )
     offsets = index[units.firsts]

@@ -1,7 +1,7 @@
 """The offsets of partitions, and small reads and writes. Every wait can be interrupted."""
 
 import time
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from concurrent.futures import Future
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -108,6 +108,14 @@ class Cluster(Admin):
                     raise Unavailable(f"could not read {next(iter(left))}: Kafka does not answer")
         finally:
             self._scanner.unassign()
+
+    def latest(
+        self, partitions: Collection[Partition], count: int, floor: Mapping[Partition, int] = {}
+    ) -> Iterator[Message]:
+        """The committed messages among the last `count` of each, less those below `floor`."""
+        firsts, ends = self.starts(partitions), self.ends(partitions)
+        starts = {p: max(firsts[p], ends[p] - count, floor.get(p, 0)) for p in partitions}
+        return self.scan(starts, ends)
 
     def append(self, partition: Partition, key: bytes, value: bytes) -> None:
         """Write one message outside any transaction, and wait until it is safe."""

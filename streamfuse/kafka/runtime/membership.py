@@ -20,9 +20,8 @@ from streamfuse.kafka.client.cluster import Cluster
 _log = logging.getLogger(__name__)
 _POLL_SECONDS = 0.2  # how long `close` may wait for the thread
 
-Assignment = Mapping[
-    int, int
-]  # state partition -> its grant, a number that is new each time it is assigned
+# By state partition, its grant: a number that is new each time it is assigned.
+Assignment = Mapping[int, int]
 
 
 class GroupMember:

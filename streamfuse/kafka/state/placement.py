@@ -58,10 +58,8 @@ def take_sample(
     sample, registry = Sample(), cluster.config.schema_registry
     for topic, key_format in key_formats(instrument).items() if instrument.keyed else ():
         keys, decoder = Keys(key_format, registry), Decoder(instrument, topic, registry)
-        partitions = partitions_of([topic], counts)
-        firsts, ends = cluster.starts(partitions), cluster.ends(partitions)
-        starts = {p: max(firsts[p], ends[p] - _SAMPLE, floor.get(p, 0)) for p in partitions}
-        for partition, run in groupby(cluster.scan(starts, ends), lambda each: where(each)[0]):
+        latest = cluster.latest(partitions_of([topic], counts), _SAMPLE, floor)
+        for partition, run in groupby(latest, lambda each: where(each)[0]):
             messages = list(run)
             by_key = [unit_by_key(keys, message) for message in messages]
             for unit in filter(None, by_key):

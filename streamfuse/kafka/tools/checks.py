@@ -167,9 +167,7 @@ def _shards(cluster: Cluster, counts: dict[str, int]) -> Iterator[Finding]:
 
 
 def _latest(cluster: Cluster, topic: str, counts: dict[str, int]) -> Iterator[Message]:
-    partitions = partitions_of([topic], counts)
-    firsts, ends = cluster.starts(partitions), cluster.ends(partitions)
-    return cluster.scan({p: max(firsts[p], ends[p] - _SAMPLE) for p in partitions}, ends)
+    return cluster.latest(partitions_of([topic], counts), _SAMPLE)
 
 
 def _service(cluster: Cluster, topic: str, counts: dict[str, int]) -> Iterator[Finding]:
