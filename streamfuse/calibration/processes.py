@@ -20,6 +20,7 @@ _CYCLES = 6  # memories that the bins must span, lest wander pass for a gain
 _POOLING = 4  # degrees of freedom with which a sensor's variance is drawn to its peers'
 _LEAST_FREEDOM = 0.1  # that a term keeps, from which it can grow again
 _CREEP = 0.05  # of the readings' size: how far a zero is expected to creep in a short life
+_HIDDEN = 3  # times the variance that twins' creep shows: their ratio hides the rest
 _CLEAR = 3  # standard errors at which a bend comes in
 _LEAST_BEND = 0.5  # the degrees of freedom below which it goes again
 _STEADY = 1 / 4  # of the time that a walk was watched for: how long it goes on at that rate
@@ -136,6 +137,8 @@ class Processes:
                 lines.update(
                     zip(((t.on_zero, t.owner) for t in terms), sizes.tolist(), strict=True)
                 )
+                hidden = [t.on_zero and self._setup.twinned[t.owner] for t in terms]
+                sizes = sizes * np.where(hidden, _HIDDEN, 1)
                 expected = [
                     (_CREEP**2 * self._power[t.owner] if t.on_zero else LOSS**2) for t in terms
                 ]
@@ -152,9 +155,11 @@ class Processes:
             low, high = np.minimum(sizes, before), np.maximum(sizes, before)
             changes = np.log(np.maximum(low / np.maximum(high, 1e-300), 1 / _FASTEST))
             moved += float((high * traces) @ np.square(changes)) / 4
-        for term in (term for term in self.terms if term.kind == "line"):  # twins creep alike
+        # Twins creep alike. Their ratio cannot tell whose creep it shows, and a backup's own size
+        # would grow until it took all. So it has its main's.
+        for term in (term for term in self.terms if term.kind in ("line", "bend")):
             main = term._replace(owner=int(self._setup.groups[term.owner]))
-            found[term.name] = max(found[term.name], found.get(main.name, 0.0))
+            found[term.name] = found.get(main.name, found[term.name])
         return found, moved
 
     def _pooled(self, terms: list[Term], squares: Floats, freedom: Floats) -> Floats:

@@ -44,9 +44,10 @@ def trust(fit: Fit) -> Floats:
     off, half = np.abs(residual), run_length(fit)
     gross = (off > GROSS) & (not fit.model.setup.settings.offset)
     for (first, second), own in comparisons.links.items():
-        if first != second:
-            local = np.abs(residual[own] - _running_median(residual[own], half))
-            off[own] = np.where(gross[own], off[own], np.minimum(off[own], local))
+        # Gross bins are no neighbours: the bin in which a sensor dies would be their median.
+        if first != second and len(sound := own[~gross[own]]):
+            local = np.abs(residual[sound] - _running_median(residual[sound], half))
+            off[sound] = np.minimum(off[sound], local)
     stds = np.sqrt(variance)
     limit = _LIMIT * scatter(residual / stds)
     found = (limit / np.maximum(off / stds, limit)) ** 4

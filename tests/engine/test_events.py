@@ -99,9 +99,9 @@ def test_one_units_failure_stops_no_other_and_spares_its_stored_state(monkeypatc
     assert sum(len(table.time) for table in results.corrected if table.unit == "y") == len(second)
 
 
-@pytest.mark.parametrize("sensor", [0, 1])
-def test_a_sensor_that_dies_into_noise_is_set_aside_until_it_recovers(sensor):
-    bench = Bench().pair()
+@pytest.mark.parametrize(("sensor", "seed"), [(0, 0), (1, 0), (1, 14)])
+def test_a_sensor_that_dies_into_noise_is_set_aside_until_it_recovers(sensor, seed):
+    bench = Bench(seed=seed).pair()
     rows = bench.parts[sensor]
     dead = abs(rows["time"] - START - 10_000 * TICK) < 1_000 * TICK
     rows["value"][dead] = bench.random.normal(0, 0.05, dead.sum())

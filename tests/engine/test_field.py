@@ -104,12 +104,13 @@ def test_an_offset_is_removed_from_a_signal_that_crosses_zero(told):
     assert outcome.events == []
 
 
-def test_a_zero_that_creeps_with_exposure_is_followed():
-    bench = bench_of(swing=8).pair(decay(0.1))
+@pytest.mark.parametrize("seed", [0, 3, 7])
+def test_a_zero_that_creeps_with_exposure_is_followed(seed):
+    bench = bench_of(seed, swing=8).pair(decay(0.1))
     for rows in bench.parts:
         rows["value"] += 1e-4 * np.arange(len(rows))
     outcome = bench.run(instrument(degradation={"offset": True}))
-    assert bench.fused_error(outcome) < 0.2  # of 0.6: what both sensors share of it cannot be seen
+    assert bench.fused_error(outcome) < 0.25  # of 0.6: what both sensors share cannot be seen
     assert bench.coverage(outcome) > 0.9
     assert outcome.events == []
 

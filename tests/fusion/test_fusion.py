@@ -62,7 +62,7 @@ def test_the_noise_that_correction_amplifies_widens_the_interval(fusion):
         .fused()
     )
     own = np.sqrt(fused["std"] ** 2 - fused["correction_std"] ** 2)
-    assert own[-200:].mean() > 1.4 * own[20:60].mean()
+    assert np.median(own[-200:]) > 1.4 * np.median(own[:100])
 
 
 def test_gaps_are_bridged_with_wider_intervals(fusion):

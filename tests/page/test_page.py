@@ -128,7 +128,7 @@ def test_a_zoom_outlasts_an_update_and_a_double_click_ends_it(page):
         expect(page.locator("#totals")).to_contain_text("2,460 readings")
         assert max(page.evaluate(span)) < 20 * 3600
         chart.dblclick()
-        assert page.evaluate(span) == [41 * 3600] * 3
+        assert page.evaluate(span) == [41 * 3600] * 4
 
 
 def test_the_report_shows_hostile_names_as_text_and_fits_a_phone(page, tmp_path):
@@ -227,7 +227,7 @@ def test_a_wide_first_interval_flattens_no_chart(page, tmp_path, scale):
     columns = {name: getattr(table, name) * scale for name in ("mean", "lower", "upper")}
     report_of(page, tmp_path, made_up.config(), Results(fused=[replace(table, **columns)]))
     assert drawn(page, "Fused estimate", INK) > 100
-    fused, _, width = page.evaluate(
+    fused, *_, width = page.evaluate(
         "unitView.charts[0].plots.map(({ plot }) => [plot.scales.y.min, plot.scales.y.max])"
     )
     assert 97 < fused[0] / scale < 99 and 101 < fused[1] / scale < 103

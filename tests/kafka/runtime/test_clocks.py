@@ -60,7 +60,8 @@ def test_one_sensor_takes_no_unit_past_the_wall_clock_however_long_it_insists(ri
 
 
 def test_a_unit_that_the_first_release_left_in_the_future_comes_back(rig):
-    stranded = msgspec.msgpack.decode(gzip.decompress((FIXTURES / "stranded.gz").read_bytes()))
+    packed = (FIXTURES / "format-1/stranded.gz").read_bytes()
+    stranded = msgspec.msgpack.decode(gzip.decompress(packed))
     rig.configure(pair()).create()
     write_archive(rig.folder / "state", {"probe": stranded})
     with pytest.raises(SystemExit, match=r"^0$"):

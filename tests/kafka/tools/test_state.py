@@ -169,7 +169,7 @@ def test_a_corrupt_unit_stops_the_daemon_until_it_is_reset_alone(rig, command):
 
 def test_state_of_a_newer_format_stops_the_daemon(rig):
     _run(rig.configure(pair()).create(), record(800))
-    _overwrite(rig, ["probe", 0], b"SF\x02 of the future")
+    _overwrite(rig, ["probe", 0], b"SF\x7f of the future")
     assert "run the newer streamfuse" in rig.start().failure()
 
 
