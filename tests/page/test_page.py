@@ -227,7 +227,7 @@ def test_a_wide_first_interval_flattens_no_chart(page, tmp_path, scale):
     columns = {name: getattr(table, name) * scale for name in ("mean", "lower", "upper")}
     report_of(page, tmp_path, made_up.config(), Results(fused=[replace(table, **columns)]))
     assert drawn(page, "Fused estimate", INK) > 100
-    fused, *_, width = page.evaluate(
+    fused, _, width, _ = page.evaluate(
         "unitView.charts[0].plots.map(({ plot }) => [plot.scales.y.min, plot.scales.y.max])"
     )
     assert 97 < fused[0] / scale < 99 and 101 < fused[1] / scale < 103
