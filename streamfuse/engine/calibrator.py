@@ -25,7 +25,6 @@ from streamfuse.engine.state import Learnt, Recent
 from streamfuse.readings import Rows
 from streamfuse.results import Rejection
 
-_UNHURRIED = 4  # blocks between two refits in hindsight, unless bins are to be merged sooner
 _LOGGED = 48, 1024  # exposures of a sensor that are kept, live and in hindsight
 
 
@@ -61,9 +60,7 @@ class Calibrator:
             and len(due.pending(calibration)) > 0
         )
         full = calibration.is_full()
-        # In hindsight these fits correct nothing. They judge the bins before those are merged.
-        early = self._archive and not (full or last) and calibration.blocks < _UNHURRIED
-        wanted = forced or (not early and due.is_due(calibration, setup, white))
+        wanted = forced or due.is_due(calibration, setup, white)
         refitted = wanted and self._refit(time, standard)
         calibration = learnt.calibration
         if full:

@@ -1,11 +1,14 @@
 """Real records from the field, against what their owners do by hand."""
 
+import pytest
+
 from tests.records import colocated, reef
 
 
-def test_cheap_ozone_sensors_do_as_well_as_a_line_after_the_monitor_leaves(records):
-    score = colocated(records, "O3", "O3 (ppb)", hindsight=False)
-    assert score.error < 1.15 * score.by_hand
+@pytest.mark.parametrize("hindsight", [False, True])
+def test_cheap_ozone_sensors_do_as_well_as_a_line_after_the_monitor_leaves(records, hindsight):
+    score = colocated(records, "O3", "O3 (ppb)", hindsight)
+    assert score.error < 1.1 * score.by_hand
     assert score.covered > 0.9
 
 
