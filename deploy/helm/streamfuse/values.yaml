@@ -29,10 +29,10 @@ strategy: {type: Recreate}
 host: 0.0.0.0  # "[::]" on an IPv6 cluster
 port: 9464
 
-# For up to about 1,000 units in a pod. docs/deployment.md has the measurements.
+# The request serves about 1,000 units in a pod, and the limit the 20,000 that it keeps in memory.
 resources:
   requests: {cpu: 500m, memory: 1Gi}
-  limits: {memory: 2Gi}
+  limits: {memory: 4Gi}
 tmpSizeLimit: 2Gi  # of /tmp, on the node's disk, where idle units are kept. Past it the pod is evicted
 
 # A stop takes a few seconds, or up to about 15 with the broker down.
