@@ -299,7 +299,7 @@ class Rig:
         return self._producers[key]
 
     def send(self, readings, instrument=0, partitioner="murmur2_random"):
-        """The backups' readings first, so that a running daemon could find none of them late."""
+        """Topic by topic. A running daemon may find some late: `stream` is for that case."""
         chosen = self.config.instruments[instrument]
         producer = self.producer(partitioner)
         for sensor in reversed(chosen.sensors):

@@ -15,7 +15,7 @@ BEFORE, AFTER = READINGS[:520], READINGS[520:]
 
 def _recreate(rig):
     rig.delete_topic(rig.topic("probe.a"))
-    rig.create().send(AFTER)
+    rig.create().stream(AFTER)
 
 
 def _assert_read_from_its_start(rig):
