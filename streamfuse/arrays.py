@@ -42,7 +42,7 @@ class Segments:
     def __init__(self, counts: list[int]) -> None:
         edges = [0, *accumulate(counts)]
         self.slices = list(map(slice, edges, edges[1:]))
-        self.counts, self.firsts = np.array((counts, edges[:-1]), np.int64)
+        self.counts, self.firsts = np.array(counts, np.int64), np.array(edges[:-1], np.int64)
 
     @classmethod
     def of(cls, parts: Iterable[Sized]) -> Self:
@@ -67,6 +67,11 @@ class Segments:
     def spread(self, values: Sequence[Any] | Rows) -> Rows:
         """For each row, its owner's value."""
         return np.asarray(values).repeat(self.counts, 0)
+
+    def columns(self, table: Sequence[Sequence[float]]) -> list[Floats]:
+        """`spread` of each column of a table that has a row for each owner."""
+        spread = np.array(table, float).T.repeat(self.counts, 1)
+        return [spread[index] for index in range(len(spread))]  # unpacking an array is slow
 
     def split(self, column: Rows) -> list[Rows]:
         """Each owner's rows, as a view."""

@@ -49,10 +49,9 @@ def correct(
     segments, numbers = Segments.by(series[order])
     time, exposure, values = time[order], exposure[order], values[order]
     fits = list(map(fit_of, numbers))
-    then, rate, zero = segments.spread(
-        [(fit.trajectory.exposure, fit.trajectory.rate, fit.offset) for fit in fits]
-    ).T
-    place = (time - segments.spread([fit.trajectory.time for fit in fits])).astype(float)
+    table = [(t.time, t.exposure, t.rate, offset) for t, _, _, offset, _ in fits]
+    refitted, then, rate, zero = segments.columns(table)
+    place = time - refitted
     # Dirt and wear go by the exposure, and the error by whichever is further.
     elapsed, ahead = place.copy(), (place > 0) & (rate > 0)
     np.divide(np.maximum(exposure - then, 0), rate, out=place, where=ahead)
@@ -62,7 +61,7 @@ def correct(
     blank = partial(np.zeros, len(time))
     covariances: dict[tuple[int, int], Floats] = defaultdict(blank)
     centred: dict[int, Floats] = defaultdict(blank)
-    gain, age, missing = blank(), blank(), blank()
+    gain, age = blank(), blank()
     for fit, own in zip(fits, segments.slices, strict=True):
         trajectory, knots = fit.trajectory, fit.trajectory.knots
         age[own] = fit.age(time[own], exposure[own])
@@ -84,18 +83,18 @@ def correct(
                 )
                 centred[2 + index][own] = columns[:, index]
                 gain[own] += coefficient * columns[:, index]
-                missing[own] += (coefficient**2 + variance) * unknown[:, index]
+                covariances[0, 0][own] += (coefficient**2 + variance) * unknown[:, index]
 
     gain = np.minimum(np.maximum(gain, -_LARGEST), _LARGEST)
     inverse = np.exp(-gain)
     corrected = (values - zero) * inverse
     slopes = {0: corrected, 1: inverse} | {term: corrected * each for term, each in centred.items()}
-    variance = missing * corrected * corrected
+    variance = blank()
     for (one, other), covariance in sorted(covariances.items()):
-        variance += (1 + (one != other)) * covariance * slopes[one] * slopes[other]
-    result = np.empty((5, len(time)))
-    result[:, order] = corrected, gain, zero, np.maximum(variance, 0), age
-    return Correction._make(result)
+        variance += (covariance if one == other else 2 * covariance) * slopes[one] * slopes[other]
+    back, variance = np.empty_like(order), np.maximum(variance, 0)
+    back[order] = np.arange(len(order))
+    return Correction(corrected[back], gain[back], zero[back], variance[back], age[back])
 
 
 @cache

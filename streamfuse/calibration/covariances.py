@@ -7,6 +7,8 @@ from streamfuse.calibration.setup import Setup
 from streamfuse.calibration.terms import Kind
 from streamfuse.readings import Floats, Rows
 
+_FORGOTTEN = 40  # memories, after which a correlation is below rounding
+
 
 def lasting(kind: Kind, one: Points, other: Points, began: int, setup: Setup) -> Floats:
     """A walk since `began`, or a trend, whose rate is a constant (`line`) plus a walk (`bend`)."""
@@ -34,18 +36,21 @@ def between_bins(bins: Rows, memory: float, began: int, window: int) -> Floats:
     middle, start, end = ((bins[n] - began) / window for n in ("time", "start", "end"))
     merged = bins["windows"] > 1
     start, end = np.where(merged, start, middle) - 0.5, np.where(merged, end, middle) + 0.5
-    lengths = end - start
+    lengths, start, end = end - start, start / memory, end / memory
 
-    def twice_integrated(a: Floats, b: Floats) -> Floats:
-        lags = np.subtract.outer(a, b)
-        lags /= memory
-        decays = np.maximum(np.negative(np.abs(lags, out=lags)), -40)
-        return np.add(lags, np.exp(decays, out=decays), out=lags)
+    def twice_integrated(lags: Floats) -> Floats:
+        return np.abs(lags) + np.exp(-np.minimum(np.abs(lags), _FORGOTTEN))
 
-    across = twice_integrated(end, start)
-    base = across + across.T
-    base -= twice_integrated(start, start)
-    base -= twice_integrated(end, end)
+    # Between spans that do not overlap, which is nearly all, it decays with the gap alone.
+    gaps = start - end[:, None]
+    gaps, reach = np.maximum(gaps, gaps.T), -np.expm1(-lengths / memory)
+    near, base = (gaps >= 0) & (gaps < _FORGOTTEN), np.zeros_like(gaps)
+    base[near] = np.exp(-gaps[near])
+    base *= np.outer(reach, reach)
+    one, other = np.divmod(np.flatnonzero(gaps < 0), len(gaps))
+    across = twice_integrated(end[one] - start[other]) + twice_integrated(start[one] - end[other])
+    along = twice_integrated(start[one] - start[other]) + twice_integrated(end[one] - end[other])
+    base[one, other] = across - along
     base /= np.outer(lengths, lengths * 2 * (1 / memory + np.expm1(-1 / memory)))
     # Windows that fill only part of the span average less of it away.
     run = np.minimum(bins["windows"] / np.maximum(bins["bursts"], 1e-9), max(2 * memory, 1))

@@ -11,7 +11,7 @@ import numpy as np
 from streamfuse.calibration import priors
 from streamfuse.calibration.comparisons import Comparisons, Points
 from streamfuse.calibration.curve import Prior
-from streamfuse.calibration.grid import interpolation
+from streamfuse.calibration.grid import interpolated
 from streamfuse.calibration.history import UNCHECKED, Calibration
 from streamfuse.calibration.periods import Boundary
 from streamfuse.calibration.setup import Setup
@@ -39,9 +39,9 @@ class Family(NamedTuple):
     alike: bool  # its sensors' ages are so close that their ratio is almost blind to wear
     expected: float | None  # without a twin, the amplitude that heavy wear would have by now
 
-    def on_grid(self, points: Points) -> Floats:
-        """The matrix that takes a table on the grid to these points."""
-        return interpolation(points.age * self.members[points.sensor] / self.span)
+    def at(self, points: Points, table: Floats) -> Floats:
+        """The rows of a table on the grid, at these points."""
+        return interpolated(table, points.age * self.members[points.sensor] / self.span)
 
 
 class Curves:
@@ -77,7 +77,7 @@ class Curves:
 
     def at(self, points: Points) -> Floats:
         """The features."""
-        blocks = [family.on_grid(points) @ family.table for family in self.families.values()]
+        blocks = [family.at(points, family.table) for family in self.families.values()]
         return np.concatenate([np.empty((len(points.time), 0)), *blocks], 1)
 
 

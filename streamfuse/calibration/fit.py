@@ -20,6 +20,11 @@ from streamfuse.calibration.setup import Setup, White
 from streamfuse.readings import Floats, Rows
 
 DOUBTED = 0.5  # the trust below which a bin counts as an outlier
+_DEPENDENCIES = {
+    "design": {"boundaries"},
+    "_processes": {"variances"},
+    "_errors": {"variances", "trust"},
+}
 
 
 class Model:
@@ -64,7 +69,7 @@ class Fit:
     def given(self, **changes: Any) -> "Fit":
         """Another hypothesis, which keeps what the change leaves valid."""
         found = replace(self, **changes)
-        for name, needs in (("design", {"boundaries"}), ("_errors", {"variances", "trust"})):
+        for name, needs in _DEPENDENCIES.items():
             if name in vars(self) and not needs & changes.keys():
                 vars(found)[name] = vars(self)[name]
         return found
@@ -145,8 +150,12 @@ class Fit:
         return float((np.count_nonzero(single < DOUBTED) + 0.1) / (len(single) + 20))
 
     @cached_property
+    def _processes(self) -> tuple[Floats | None, Floats]:
+        return self.model.processes.covariance(self.variances)
+
+    @cached_property
     def _errors(self) -> tuple[Errors, Floats]:
-        correlated, wander = self.model.processes.covariance(self.variances)
+        correlated, wander = self._processes
         independent = np.add(*self.independent) + self.model.missing
         own = independent + wander
         return Errors(independent + own * (1 / self.trust - 1), correlated), own

@@ -4,7 +4,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dtrtri
+from scipy.linalg.lapack import dlauum, dpotrf, dtrtri
 
 from streamfuse.calibration.priors import whitened
 from streamfuse.readings import Floats, Ints
@@ -38,9 +38,13 @@ class Errors:
         return np.asarray(self._inverse.T @ columns)
 
     def precision(self, rows: Ints) -> Floats:
-        """The inverse of the covariance, among some rows."""
+        """The inverse of the covariance, among some rows, which must be in order."""
         if self._inverse is None:
             return np.diag(self._roots[rows] ** 2)
+        if len(rows) == len(self._roots):  # a third of the work, as the matrix is triangular
+            lower = dlauum(self._inverse, lower=True)[0]
+            lower.flat[:: len(lower) + 1] /= 2
+            return np.asarray(lower + lower.T)
         some = self._inverse[:, rows]
         return np.asarray(some.T @ some)
 

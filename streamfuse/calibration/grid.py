@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from streamfuse.readings import Floats
+from streamfuse.readings import Floats, Ints
 
 _EARLY = 1e-4  # below this share of the exposure, resolution stops growing
 _LINEAR, _LOGARITHMIC = 0.7, 0.3  # shares of the cells; the latter go where the backup is
@@ -30,7 +30,19 @@ _WIDTHS = np.diff(GRID)
 
 def interpolation(shares: Floats) -> Floats:
     """The matrix that takes a table on the grid to its values at `shares`."""
-    left, rows = GRID[1:-1].searchsorted(shares), np.arange(len(shares))
-    part, matrix = (shares - GRID[left]) / _WIDTHS[left], np.zeros((len(shares), len(GRID)))
+    (left, part), rows = _cells(shares), np.arange(len(shares))
+    matrix = np.zeros((len(shares), len(GRID)))
     matrix[rows, left], matrix[rows, left + 1] = 1 - part, part
     return matrix
+
+
+def interpolated(table: Floats, shares: Floats) -> Floats:
+    """`interpolation(shares) @ table`, for a table with several columns."""
+    left, part = _cells(shares)
+    first = table.take(left, 0)
+    return first + part[:, None] * (table.take(left + 1, 0) - first)
+
+
+def _cells(shares: Floats) -> tuple[Ints, Floats]:
+    left = GRID[1:-1].searchsorted(shares)
+    return left, (shares - GRID[left]) / _WIDTHS[left]

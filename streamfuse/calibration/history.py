@@ -141,11 +141,14 @@ class Calibration(msgspec.Struct):
 
     def standard(self, setup: Setup) -> int:
         """The sensor that sets the scale and the zero: see the glossary."""
+        for each in self.sensors if setup.references else ():
+            if each in setup.references and each in self.bins["sensor"]:
+                return each
         groups = {each: setup.groups.item(each) for each in self.sensors}
+        if setup.mains and setup.mains[0] in groups.values():
+            return setup.mains[0]
         stated = (each for each in groups if not math.isnan(setup.log_gains[each]))
         candidates = chain(
-            (each for each in groups if each in setup.references and each in self.bins["sensor"]),
-            (main for main in setup.mains[:1] if main in groups.values()),
             (each for each in stated if setup.roles[each] != "backup"),
             (groups[each] for each in groups if each not in setup.references),
             groups,
@@ -195,14 +198,14 @@ class Calibration(msgspec.Struct):
         bins["gain"], bins["zero"] = found.gain.reshape(-1, 2), found.zero.reshape(-1, 2)
         self.bins = in_order(self.bins, bins)
 
-    def is_full(self) -> bool:
+    def is_full(self, setup: Setup) -> bool:
         """Whether it has too many service periods, or some link too many bins."""
         if len(self.boundaries) > _MOST_BOUNDARIES:
             return True
-        if len(self.bins) <= binning.allowance(1 << 16, binning.LIVE):
-            return False
-        links = by_link(self.bins).values()
-        return max(map(len, links)) > binning.allowance(len(links), binning.LIVE)
+        first, second = self.bins["sensor"][:, 0], self.bins["sensor"][:, 1]
+        counts = np.bincount(first.astype(np.int64) * len(setup.roles) + second).tolist()
+        links = len(counts) - counts.count(0)
+        return links > 0 and max(counts) > binning.allowance(links, binning.LIVE)
 
     def bound(self, setup: Setup, white: White, archive: Archive | None) -> None:
         """Fold old service periods and merge bins."""

@@ -41,9 +41,8 @@ class Predictor:
         taken = design.matrix[:, :size] @ mean[:size]
         for main, family in design.curves.families.items():
             for side, points in enumerate(comparisons.sides):
-                taken -= comparisons.on_gain[:, side] * (
-                    family.on_grid(points) @ curves[main].table
-                )
+                wear = family.at(points, curves[main].table[:, None])[:, 0]
+                taken -= comparisons.on_gain[:, side] * wear
         self._residual = gaussian.whitened @ np.append(-mean, 1)
         self._free = self._residual.copy()
         self._residual += (moved := gaussian.errors.whiten(taken))

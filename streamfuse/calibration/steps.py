@@ -16,6 +16,7 @@ _RAIN_ODDS = 3.0  # the same for a recovery where the loss is dirt, and such ste
 _NEARLY = 5.0  # the log odds that a step may fall short by, and still be a sign of wander
 _BEFORE = 2  # trusted windows that a step must follow: a lone first one may be an outlier
 _LATEST = 64  # bins of a sensor, among which a live refit looks
+_AGAIN = 32  # and in any case, those that no refit has seen and so many before them
 _TAILS = 10  # degrees of freedom of real wander and drift, which have fits that pass for steps
 _REPEATING = 0.3  # the share of bins equal to the one before, from which rounding hides the noise
 _DIGITS = 2  # last digits by which two such sensors' ratio moves with no step at all
@@ -130,12 +131,14 @@ def _required(fit: Fit, sensor: int, sizes: Floats) -> Floats:
 
 
 def _scan(fit: Fit, sensor: int, scale: float, everywhere: bool) -> _Scan:
-    comparisons, folded = fit.model.comparisons, fit.model.calibration.folded_until
+    comparisons, calibration = fit.model.comparisons, fit.model.calibration
     own = comparisons.sensors == sensor
     rows = np.not_equal(*own.T).nonzero()[0]
-    if folded is not None:
+    if (folded := calibration.folded_until) is not None:
         rows = rows[comparisons.bins["time"][rows] >= folded]
-    rows = rows if everywhere else rows[-_LATEST:]
+    if not everywhere and (until := calibration.fitted_until) is not None:
+        seen = int(np.count_nonzero(comparisons.bins["end"][rows] < until))
+        rows = rows[max(min(len(rows) - _LATEST, seen - _AGAIN), 0) :]
     inverse, alpha = fit.gaussian.precision(rows) / scale**2, fit.gaussian.alpha[rows] / scale**2
     kinds = [(comparisons.on_gain, _SIZE)]
     if fit.model.setup.settings.offset:

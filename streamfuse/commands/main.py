@@ -1,6 +1,8 @@
 """The command line. Parsing imports nothing heavy, so help and mistakes answer at once."""
 
 import argparse
+import atexit
+import gc
 import sys
 from collections.abc import Sequence
 from importlib.metadata import version
@@ -21,6 +23,8 @@ from streamfuse.errors import ConfigError, StreamfuseError
 from streamfuse.threads import limit_threads
 
 _COMMANDS = (init, run, demo, replay, feed, service, simulate, check, state, schema)
+# Imports make lasting objects, and messages form no cycles, so collecting often is waste.
+_ALLOCATIONS_PER_COLLECTION = 100_000
 
 
 class _WithoutPandas:
@@ -52,6 +56,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     arguments = _parser().parse_args(argv)
     if argv is None:  # the process is ours
         sys.meta_path.insert(0, _WithoutPandas())
+        gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
+        atexit.register(gc.freeze)  # spares the last collections, which walk all of torch
     limit_threads(1)  # before BLAS loads; a command raises it to the configured count
     try:
         sys.exit(arguments.execute(arguments))

@@ -1,15 +1,12 @@
 """Run the daemon: readings in from Kafka, corrected and fused estimates out."""
 
 import argparse
-import gc
 import logging
 import signal
 import threading
 from pathlib import Path
 
 _log = logging.getLogger(__name__)
-# Messages come and go by the ten thousand and form no cycles, so collecting often is waste.
-_ALLOCATIONS_PER_COLLECTION = 100_000
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -29,7 +26,6 @@ def execute(arguments: argparse.Namespace) -> int:
     from streamfuse.monitoring import Monitor, configure_logs, serve
 
     configure_logs(config.secrets())
-    gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
     monitor = Monitor(config)
     with serve(monitor, config.http) as server:
         _log.info("Started; the status page is at %s/", server.url, extra={"url": server.url})

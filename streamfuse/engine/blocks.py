@@ -27,6 +27,7 @@ from streamfuse.windows.summary import SUMMARY
 _LAG = 16  # later windows with readings that a final estimate waits for, at least
 _HINDSIGHT_LAG = 256  # beyond the smoother's reach, unless the noise dwarfs the signal's increments
 _PROMPT, _FEWEST = DAY, 3  # with long windows blocks are shorter, so that a visit soon takes effect
+_GROWTH, _LONGEST = 8, 128  # once the calibration is known, blocks grow to 1/8 of the record
 _EPOCH = 256  # rows, at most, between two updates of the kernel and the noise
 
 
@@ -37,15 +38,17 @@ class Blocks:
         self, context: Context, learnt: Learnt, recent: Recent, archive: Archive | None
     ) -> None:
         self._context, self._learnt, self._recent = context, learnt, recent
-        self._size = BLOCK
-        if context.setup.references and context.pass_ == "live":
-            self._size = min(max(_PROMPT // context.window, _FEWEST), BLOCK)
         self.corrector = Corrector(context, learnt)
         self.calibrator = Calibrator(context, learnt, recent, self.corrector, archive)
 
     def room(self) -> int:
         """How many more windows the open block takes."""
-        return max(self._size - len(set(self._recent.block["window"].tolist())), 0)
+        context, size = self._context, BLOCK
+        if context.pass_ == "results":
+            size = min(max(self._learnt.windows // _GROWTH, BLOCK), _LONGEST)
+        elif context.pass_ == "live" and context.setup.references:
+            size = min(max(_PROMPT // context.window, _FEWEST), BLOCK)
+        return max(size - len(set(self._recent.block["window"].tolist())), 0)
 
     def unfinal(self, rows: Rows) -> Rows:
         """Those of the rows that no final estimate has covered."""

@@ -59,8 +59,10 @@ class Calibrator:
             and (last or self._diagnosis.near_tolerance(time) is not None)
             and len(due.pending(calibration)) > 0
         )
-        full = calibration.is_full()
-        wanted = forced or due.is_due(calibration, setup, white)
+        full = calibration.is_full(setup)
+        # In hindsight these fits correct nothing. They judge the bins before those are merged.
+        patient = self._archive is not None and not full
+        wanted = forced or due.is_due(calibration, setup, white, patient=patient)
         refitted = wanted and self._refit(time, standard)
         calibration = learnt.calibration
         if full:

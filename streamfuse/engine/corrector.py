@@ -64,17 +64,17 @@ class Corrector:
         return self._learnt.calibration.fit_of(self.setup, sensor)
 
     def allowances(self, sensor: int) -> tuple[float, ...]:
-        """The errors that the fit lacks, in the order in which `_corrected` takes them."""
+        """The variances that the fit lacks, each as a floor and a slope by the squared level."""
         learnt, fallible = self._learnt, sensor not in self.setup.references
         variances = learnt.calibration.variances
+        wander = terms.wander_terms(variances, sensor)
+        wander += terms.wander_terms(variances, terms.SHARED) if fallible else (0.0, 0.0)
         return (
             *learnt.hyperparameters.noise_terms(sensor),
-            *terms.wander_terms(variances, sensor),
-            *(terms.wander_terms(variances, terms.SHARED) if fallible else (0.0, 0.0)),
-            variances.tails,
-            self._unknown_wear(sensor),
+            *[variances.tails * each for each in wander],
             # An offset that has been seen, and that the settings do not allow: a gain takes half.
-            learnt.findings.offset / 2 * fallible,
+            (learnt.findings.offset / 2 * fallible) ** 2,
+            self._unknown_wear(sensor) ** 2,
         )
 
     def _unknown_wear(self, sensor: int) -> float:
@@ -102,11 +102,12 @@ def correct_readings(calls: Sequence[tuple[Corrector, Rows, Floats]]) -> list[Co
     correctors, parts, exposures = zip(*calls, strict=True)
     units, rows = Segments.of(parts), join(*parts)
     covariates = covariates_of(rows, correctors[0].setup.covariates)
-    found, white, wander, shared = _corrected(
+    found, amplification, white, wander, shared = _corrected(
         correctors, units, rows, np.concatenate(exposures), rows["value"], covariates
     )
-    noise = white * np.exp(-2 * found.gain)
-    noise = np.where(np.isnan(noise), np.square(_UNKNOWN_NOISE * found.values), noise)
+    noise = white * amplification
+    if np.count_nonzero(unknown := np.isnan(noise)):
+        noise[unknown] = np.square(_UNKNOWN_NOISE * found.values[unknown])
     stds = np.sqrt(noise + found.variance + (wander + shared))
     return list(map(CorrectedReadings, *map(units.split, (found.values, stds, found.age))))
 
@@ -117,10 +118,10 @@ def correct_summaries(calls: Sequence[tuple[Corrector, Rows]]) -> list[SensorMea
     correctors, parts = zip(*calls, strict=True)
     units, rows, setup = Segments.of(parts), join(*parts), correctors[0].setup
     covariates = rows["covariates"][:, : setup.covariates].astype(float)
-    found, _, wander, shared = _corrected(
+    found, amplification, _, wander, shared = _corrected(
         correctors, units, rows, rows["exposure"], rows["mean"], covariates
     )
-    columns = found.values, np.exp(-2 * found.gain), np.sqrt(found.variance), wander, shared
+    columns = found.values, amplification, np.sqrt(found.variance), wander, shared
     reference = setup.reference[rows["sensor"]]
     return list(map(SensorMeans, parts, *map(units.split, (*columns, reference))))
 
@@ -132,8 +133,9 @@ def _corrected(
     exposure: Floats,
     raw: Floats,
     covariates: Floats,
-) -> tuple[Correction, Floats, Floats, Floats]:
-    """With the raw noise's variance, and on the fused scale the own and the shared wander's."""
+) -> tuple[Correction, Floats, Floats, Floats, Floats]:
+    """With the factor on raw variances, the raw noise's variance, and on the fused scale the own
+    and the shared wander's."""
     count = len(correctors[0].setup.roles)
     series: Ints = units.owners() * count + rows["sensor"]
     found = correct(
@@ -141,13 +143,12 @@ def _corrected(
         series, rows["time"], exposure, raw, covariates,
     )  # fmt: skip
     table = np.array([each.allowances(sensor) for each in correctors for sensor in range(count)])
-    floor, slope, own, own_slope, shared, shared_slope, tails, wear, offset = table.T.take(
-        series, 1
-    )
-    squares = np.square(found.values)
+    floor, slope, own, own_slope, shared, shared_slope, offset, wear = table.T.take(series, 1)
+    squares, amplification = np.square(found.values), np.exp(-2 * found.gain)
     return (
-        found._replace(variance=found.variance + wear * wear * squares + offset * offset),
+        found._replace(variance=found.variance + offset + wear * squares),
+        amplification,
         floor + slope * np.square(raw),
-        tails * (own * np.exp(-2 * found.gain) + own_slope * squares),
-        tails * (shared + shared_slope * squares),
+        own * amplification + own_slope * squares,
+        shared + shared_slope * squares,
     )

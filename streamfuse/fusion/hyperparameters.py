@@ -294,7 +294,7 @@ def observe(calls: Sequence[tuple[Hyperparameters, SensorMeans]]) -> list[Observ
     noises = np.array([each.noise_terms(sensor) for each in learnt for sensor in everyone])
     floors, slopes = noises.T.take(units.owners() * len(everyone) + sensors, 1)
     white = floors + slopes * np.square(sensor_means.rows["mean"])
-    terms = np.array([(*each.process_terms, each.complete, each.fleeting) for each in learnt])
-    floors, slopes, complete, fleeting = terms.T.repeat(units.counts, 1)
+    terms = [(*each.process_terms, each.complete, each.fleeting) for each in learnt]
+    floors, slopes, complete, fleeting = units.columns(terms)
     moving = floors + slopes * np.square(sensor_means.means)
     return combine(sensor_means, units, white, moving, complete, fleeting)

@@ -1,12 +1,12 @@
 """Fetches the input partitions into the shards' queues, and pauses those that run ahead."""
 
-from collections.abc import Iterable
-from itertools import groupby
+from collections.abc import Iterable, Iterator
+from itertools import accumulate, chain, groupby, pairwise
 
 from confluent_kafka import Consumer, KafkaError, Message, TopicPartition
 
 from streamfuse.kafka.client import settings
-from streamfuse.kafka.client.cluster import Cluster, Offsets, Partition, receive
+from streamfuse.kafka.client.cluster import Cluster, Offsets, Partition, receive, where
 from streamfuse.kafka.runtime.inbox import BATCH, Inbox, Queue, offset_of
 from streamfuse.kafka.runtime.open_transactions import Ends
 
@@ -40,13 +40,11 @@ class Reader:
         """Fill the queues, waiting up to `timeout` for a first message."""
         self._throttle()
         messages = receive(self._consumer, BATCH, timeout)
-        topics, numbers = map(Message.topic, messages), map(Message.partition, messages)
         errors = map(id, map(Message.error, messages))  # an error cannot be compared with None
-        start = 0
-        for (topic, number, _), run in groupby(zip(topics, numbers, errors, strict=True)):
-            stop = start + len(list(run))
-            self._route(Partition(topic or "", number or 0), messages[start:stop])
-            start = stop
+        columns = map(Message.topic, messages), map(Message.partition, messages), errors
+        edges = sorted({0, *chain.from_iterable(map(_run_ends, columns))})
+        for start, stop in pairwise(edges):
+            self._route(where(messages[start])[0], messages[start:stop])
 
     def pass_markers(self) -> None:
         """Move past transactions' markers and aborted messages, which are never delivered."""
@@ -105,3 +103,8 @@ class Reader:
             self._consumer.incremental_unassign(pause)
         if resume:
             self._consumer.incremental_assign(resume)
+
+
+def _run_ends(column: Iterable[object]) -> Iterator[int]:
+    """Where each run of equal values ends."""
+    return accumulate(len(list(run)) for _, run in groupby(column))
