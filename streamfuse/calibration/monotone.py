@@ -76,8 +76,6 @@ class Monotone:
         """The log curve on the grid. Only the linear term changes between calls."""
         linear = self.projection @ target + self.backup_term
         self._solver.update(q=-linear)
-        if (self._rows @ linear <= self._bounds).all():  # the best start, if no constraint binds
-            self._solver.warm_start(x=linear, y=np.zeros(len(self._rows)))
         result = self._solver.solve(raise_error=False)
         if result.info.status_val == osqp.SolverStatus.OSQP_SIGINT:
             signal.raise_signal(signal.SIGINT)

@@ -1,7 +1,7 @@
 """Everything that happens when a block of windows closes: refits, learning, and finalisation.
 
-A block is a fixed number of windows with readings. So all of this is scheduled by the readings
-alone, and sees the same numbers however they arrived.
+A block is a number of windows with readings. So all of this is scheduled by the readings alone,
+and sees the same numbers however they arrived.
 """
 
 from itertools import pairwise
@@ -27,7 +27,8 @@ from streamfuse.windows.summary import SUMMARY
 _LAG = 16  # later windows with readings that a final estimate waits for, at least
 _HINDSIGHT_LAG = 256  # beyond the smoother's reach, unless the noise dwarfs the signal's increments
 _PROMPT, _FEWEST = DAY, 3  # with long windows blocks are shorter, so that a visit soon takes effect
-_GROWTH, _LONGEST = 8, 128  # once the calibration is known, blocks grow to 1/8 of the record
+# In hindsight nobody waits for a block, so it grows to this share of the record, and this length.
+_GROWTH = {"calibration": (1 / 256, 4 * BLOCK), "results": (1 / 8, 8 * BLOCK)}
 _EPOCH = 256  # rows, at most, between two updates of the kernel and the noise
 
 
@@ -44,9 +45,10 @@ class Blocks:
     def room(self) -> int:
         """How many more windows the open block takes."""
         context, size = self._context, BLOCK
-        if context.pass_ == "results":
-            size = min(max(self._learnt.windows // _GROWTH, BLOCK), _LONGEST)
-        elif context.pass_ == "live" and context.setup.references:
+        if context.pass_ != "live":
+            share, longest = _GROWTH[context.pass_]
+            size = min(max(int(share * self._learnt.windows), BLOCK), longest)
+        elif context.setup.references:
             size = min(max(_PROMPT // context.window, _FEWEST), BLOCK)
         return max(size - len(set(self._recent.block["window"].tolist())), 0)
 
@@ -131,7 +133,7 @@ class Blocks:
         )
         for window, sensor in faults:
             message = "it is far off the other sensors, and is set aside until it agrees again"
-            context.event("ratio_step", window * context.window, sensor, message)
+            context.event("ratio_step", window * context.window, sensor, message, of_results=True)
         if len(used) < len(block):
             return block.take(used), None
         return block, found if with_earlier else None

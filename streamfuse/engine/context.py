@@ -67,9 +67,17 @@ class Context:
         """Whether corrected and fused rows come out of this pass."""
         return self.pass_ != "calibration"
 
-    def event(self, kind: EventKind, time: int, sensor: int | None, message: str) -> None:
-        """Tell the operator."""
-        if self.learns or kind == "unit_failed":
+    def event(
+        self,
+        kind: EventKind,
+        time: int,
+        sensor: int | None,
+        message: str,
+        *,
+        of_results: bool = False,
+    ) -> None:
+        """Tell the operator: in the pass that learns, or if `of_results` the one that publishes."""
+        if (self.publishes if of_results else self.learns) or kind == "unit_failed":
             name = "" if sensor is None else self.sensors[sensor].name
             self.results.events.append(
                 Event(self.instrument.name, self.unit, time, kind, name, message)
