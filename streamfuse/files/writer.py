@@ -1,6 +1,7 @@
 """Writes results as one file of each kind, with the columns of the messages."""
 
 from collections.abc import Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from datetime import datetime
 from pathlib import Path
@@ -99,7 +100,10 @@ def _entry(mapping: dict[str, Any], keys: tuple[str, ...]) -> float:
 
 
 class _File:
-    """Gathers small tables, since each write has a fixed cost."""
+    """Gathers small tables, since each write has a fixed cost.
+
+    Arrow lets go of the interpreter, so a thread writes one buffer while the next is filled.
+    """
 
     def __init__(self, path: Path, schema: pa.Schema, stack: ExitStack) -> None:
         self._schema, self._is_csv = schema, path.suffix == ".csv"
@@ -111,6 +115,9 @@ class _File:
             self._out.write(",".join(map(_cell, schema.names)).encode() + b"\n")
         else:
             self._out = stack.enter_context(pyarrow.parquet.ParquetWriter(self._out, schema))
+        self._thread = stack.enter_context(ThreadPoolExecutor(1))
+        self._writing: Future[None] | None = None
+        stack.callback(self._wait)
         stack.callback(self._flush)
 
     def add(self, table: Table, size: int) -> None:
@@ -123,11 +130,21 @@ class _File:
     def _flush(self) -> None:
         if sum(self._sizes):
             columns = [self._column(field) for field in self._schema]
-            if self._is_csv:
-                self._out.write(_csv(columns))
-            else:
-                self._out.write_table(pa.table(columns, self._schema.names).cast(self._schema))  # type: ignore[attr-defined]
+            self._wait()
+            self._writing = self._thread.submit(self._write, columns)
         self._tables, self._sizes, self._count = [], [], 0
+
+    def _wait(self) -> None:
+        """Raises what the last write raised."""
+        writing, self._writing = self._writing, None
+        if writing:
+            writing.result()
+
+    def _write(self, columns: list[pa.Array]) -> None:
+        if self._is_csv:
+            self._out.write(_csv(columns))
+        else:
+            self._out.write_table(pa.table(columns, self._schema.names).cast(self._schema))  # type: ignore[attr-defined]
 
     def _column(self, field: pa.Field) -> pa.Array:
         """Text and values that hold for a whole table come as a dictionary."""
