@@ -203,7 +203,7 @@ class Calibration(msgspec.Struct):
         if len(self.boundaries) > _MOST_BOUNDARIES:
             return True
         first, second = self.bins["sensor"][:, 0], self.bins["sensor"][:, 1]
-        counts = np.bincount(first.astype(np.int64) * len(setup.roles) + second).tolist()
+        counts: list[int] = np.bincount(first.astype(int) * len(setup.roles) + second).tolist()
         links = len(counts) - counts.count(0)
         return links > 0 and max(counts) > binning.allowance(links, binning.LIVE)
 

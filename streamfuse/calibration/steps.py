@@ -15,8 +15,9 @@ _ODDS = 10.0  # the log odds that a step must reach, which noise does not in a l
 _RAIN_ODDS = 3.0  # the same for a recovery where the loss is dirt, and such steps are common
 _NEARLY = 5.0  # the log odds that a step may fall short by, and still be a sign of wander
 _BEFORE = 2  # trusted windows that a step must follow: a lone first one may be an outlier
-_LATEST = 64  # bins of a sensor, among which a live refit looks
+_LATEST = 64  # bins of a sensor, among which a refit looks,
 _AGAIN = 32  # and in any case, those that no refit has seen and so many before them
+_ASIDE = 8  # bins on either side of a step, in which a sensor's own jump may still show it
 _TAILS = 10  # degrees of freedom of real wander and drift, which have fits that pass for steps
 _REPEATING = 0.3  # the share of bins equal to the one before, from which rounding hides the noise
 _DIGITS = 2  # last digits by which two such sensors' ratio moves with no step at all
@@ -64,7 +65,7 @@ def likeliest(fit: Fit, *, everywhere: bool) -> Candidate | None:
         return None
     margin, sensor, place = best
     rows, required = scans[sensor].rows, float(scans[sensor].required[place])
-    stepped = _with_step(fit, scans, rows[place - 1 : place + 1])
+    stepped = _with_step(fit, scans, sensor, place)
     near = np.arange(len(rows))[max(place - 2 * after, 0) : place + 2 * after]
     if margin < 0 or fit.trust[rows[near]].min() > DOUBTED:
         return Candidate(stepped, margin, required)
@@ -75,18 +76,27 @@ def likeliest(fit: Fit, *, everywhere: bool) -> Candidate | None:
     trusting, near = fit.given(trust=trust), near[1:][np.diff(times[rows[near]]) > 0]
     scans = {each: _scan(trusting, each, scale, everywhere) for each in scans}
     place = int(near[scans[sensor].odds[near].argmax()])
-    moved = robust.reweighed(_with_step(trusting, scans, rows[place - 1 : place + 1]))
+    moved = robust.reweighed(_with_step(trusting, scans, sensor, place))
     if moved.evidence <= robust.reweighed(stepped).evidence:
         return Candidate(stepped, margin, required)
     return Candidate(moved, margin, required) if _following(moved, rows)[place] >= after else None
 
 
-def _with_step(fit: Fit, scans: dict[int, _Scan], rows: Ints) -> Fit:
-    """The fit with a step between two bins."""
-    before, first = fit.model.comparisons.bins[rows]
+def _with_step(fit: Fit, scans: dict[int, _Scan], sensor: int, place: int) -> Fit:
+    """The fit with a step before one of the bins of a sensor's scan."""
+    scan, bins = scans[sensor], fit.model.comparisons.bins
+    before, first = bins[scan.rows[place - 1 : place + 1]]
     start = int(before["end"] if before["end"] < first["time"] else before["time"])
     end = int(first["start"] if first["start"] > start else first["time"])
-    step = _attributed(fit, scans, start, end, int(first["time"]))
+    # A bin may hold the step itself, and a small step's place is in doubt by some bins.
+    times, odds = bins["time"][scan.rows].tolist(), scan.odds - scan.odds[place]
+    near = range(max(place - _ASIDE, 1), min(place + _ASIDE + 1, len(times)))
+    spans = [
+        Place(times[each - 1], times[each], math.exp(min(odds[each], 0)))
+        for each in sorted(near, key=lambda each: each != place)
+        if odds[each] > -_NEARLY
+    ]
+    step = _attributed(fit, scans, start, end, spans)
     return fit.given(boundaries=tuple(sorted((*fit.boundaries, step), key=lambda each: each.time)))
 
 
@@ -165,13 +175,21 @@ def _scan(fit: Fit, sensor: int, scale: float, everywhere: bool) -> _Scan:
     return _Scan(rows, odds - required, required, sizes)
 
 
-def _attributed(fit: Fit, scans: dict[int, _Scan], start: int, end: int, time: int) -> Boundary:
-    """Weighs each sensor by the comparisons, and by whether its own readings jumped."""
-    model, window = fit.model, fit.model.setup.window
+def _attributed(
+    fit: Fit, scans: dict[int, _Scan], start: int, end: int, spans: list[Place]
+) -> Boundary:
+    """Weighs each sensor by the comparisons, and by whether its own readings jumped.
+
+    `spans` lie between the bins that the step may part, the likeliest first.
+    """
+    model, window, time = fit.model, fit.model.setup.window, spans[0].end
     bins, found = model.comparisons.bins, []
 
     def jumped(sensor: int, size: float) -> tuple[float, list[Place]]:
-        return model.calibration.sensors[sensor].jumps.evidence(start, end, size, window)
+        jumps = model.calibration.sensors[sensor].jumps
+        each = [jumps.evidence(span.start, span.end, size, window) for span in spans]
+        odds = np.average(np.exp([log for log, _ in each]), weights=[s.probability for s in spans])
+        return math.log(odds), each[0][1]
 
     for sensor, scan in scans.items():
         place = int(bins["time"][scan.rows].searchsorted(time))

@@ -12,8 +12,7 @@ from streamfuse.config.source import Field
 from streamfuse.drafting.preview import Batch, Preview, Setting, by_column, flattened
 from streamfuse.errors import StreamfuseError
 from streamfuse.formats import Decoder
-from streamfuse.formats.batch import Parse
-from streamfuse.formats.documents import parse_json
+from streamfuse.formats.documents import Parse, parse_json
 from streamfuse.formats.influx import parse_lines
 from streamfuse.formats.limits import Unusable
 from streamfuse.formats.registry import (

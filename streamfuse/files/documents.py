@@ -11,8 +11,8 @@ from streamfuse.errors import StreamfuseError
 from streamfuse.files.chunk import Chunk
 from streamfuse.files.content import PIECE, whole_lines
 from streamfuse.files.survey import sample_of, survey
-from streamfuse.formats.batch import Parse, message_rows, read_batch
-from streamfuse.formats.documents import find_rows, parse_json
+from streamfuse.formats.batch import message_rows, read_batch
+from streamfuse.formats.documents import Parse, find_rows, parse_json
 from streamfuse.formats.influx import parse_lines
 from streamfuse.formats.limits import DEEPEST_NESTING, LARGEST_DOCUMENT, Unusable
 from streamfuse.formats.rules import DecodedBatch, Row, Rules

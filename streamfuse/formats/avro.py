@@ -7,9 +7,10 @@ from typing import Any
 
 import fastavro
 
+from streamfuse.formats.documents import Parse
 from streamfuse.formats.limits import DEEPEST_NESTING, Unusable
 from streamfuse.formats.logical import LOGICAL_TYPES, to_logical
-from streamfuse.formats.registry import Parse, Schemas, Types
+from streamfuse.formats.registry import Schemas, Types
 
 _TYPES = {str: "string", float: "double", int: "long", bool: "boolean"}
 # fastavro lacks some logical types, and fails a whole message for one field that is out of range.

@@ -2,19 +2,17 @@
 
 import zlib
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
 from streamfuse.formats.columns import read_columns
-from streamfuse.formats.documents import find_rows, parse_json
+from streamfuse.formats.documents import Parse, find_rows, parse_json
 from streamfuse.formats.flat import parse_flat
 from streamfuse.formats.limits import LARGEST_MESSAGE, MOST_READINGS, Unusable
 from streamfuse.formats.repeated_hour import UNPLACED, RepeatedHour, shifts_near
 from streamfuse.formats.rules import REPEATED, DecodedBatch, Row, Rules
 from streamfuse.formats.times import Repeated
 
-Parse = Callable[[bytes], Any]
 _WORTH_COLUMNS = 32  # messages; fewer are quicker one at a time
 _SHAPES = 3  # tried in one batch; each costs a pass over the messages that are left
 _OPENING = 8  # messages of a new source that are read one at a time, for `auto` to settle

@@ -10,8 +10,8 @@ import numpy as np
 
 from streamfuse.config.instrument import Instrument
 from streamfuse.errors import ConfigError
-from streamfuse.formats.batch import Parse, place_repeated, read_batch
-from streamfuse.formats.documents import parse_json
+from streamfuse.formats.batch import place_repeated, read_batch
+from streamfuse.formats.documents import Parse, parse_json
 from streamfuse.formats.influx import parse_lines
 from streamfuse.formats.keys import Keys
 from streamfuse.formats.limits import LONGEST_UNIT, Unusable
@@ -99,12 +99,7 @@ class Decoder:
             return ""
         if self._keys.format == "text":
             return (key or b"")[:LONGEST_UNIT].decode(errors="replace")
-        if self._keys.format == "registry":
-            key = with_header(key, headers, KEY_HEADER)
-        try:
-            return self._keys.unit(key)[:LONGEST_UNIT]
-        except Unusable:
-            return ""
+        return self._keys.unit_if_any(key, headers)
 
     def decode(
         self,

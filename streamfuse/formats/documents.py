@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Collection, Container, Iterator
+from collections.abc import Callable, Collection, Container, Iterator
 from functools import lru_cache
 from typing import Any
 
@@ -14,6 +14,8 @@ from streamfuse.config.source import Field
 from streamfuse.formats.limits import DEEPEST_NESTING, Unusable, quote
 from streamfuse.formats.logical import by_connect_schema
 from streamfuse.formats.rules import Row, Rules
+
+Parse = Callable[[bytes], Any]  # a message -> its document
 
 _ABSENT: Any = object()
 _LONGEST_KEY = 200  # that is matched in any case; folded keys are cached, so they must be small

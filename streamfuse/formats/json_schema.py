@@ -7,10 +7,10 @@ from typing import Any
 
 import msgspec
 
-from streamfuse.formats.documents import parse_json
+from streamfuse.formats.documents import Parse, parse_json
 from streamfuse.formats.limits import DEEPEST_NESTING
 from streamfuse.formats.logical import LOGICAL_TYPES, by_connect_schema
-from streamfuse.formats.registry import Parse, Schemas, Types
+from streamfuse.formats.registry import Schemas, Types
 
 _TYPES = {str: "string", float: "number", int: "integer", bool: "boolean"}
 

@@ -10,10 +10,10 @@ from streamfuse.config.instrument import Instrument
 from streamfuse.config.source import KeyFormat
 from streamfuse.errors import StreamfuseError
 from streamfuse.formats.documents import parse_json
-from streamfuse.formats.limits import LARGEST_MESSAGE, Unusable, quote
+from streamfuse.formats.limits import LARGEST_MESSAGE, LONGEST_UNIT, Unusable, quote
 from streamfuse.formats.logical import by_connect_schema
 from streamfuse.formats.numbers import as_text
-from streamfuse.formats.registry import Registry, prefix_of
+from streamfuse.formats.registry import KEY_HEADER, Headers, Registry, prefix_of, with_header
 
 _WIDTHS = {"int32": 4, "int64": 8}  # bytes, big-endian and signed, as Kafka's serializers write
 
@@ -55,6 +55,14 @@ class Keys:
         raise Unusable(
             "bad_key", f"the key, which names the unit, {problem}: `key_format` is {self.format}"
         )
+
+    def unit_if_any(self, key: bytes | None, headers: Headers) -> str:
+        """Empty if the key names none. Raises RegistryUnavailable."""
+        try:
+            key = with_header(key, headers, KEY_HEADER) if self._registry else key
+            return self.unit(key)[:LONGEST_UNIT]
+        except Unusable:
+            return ""
 
 
 def _name(key: Any) -> str:

@@ -8,9 +8,10 @@ import confluent_kafka.schema_registry.protobuf  # noqa: F401  (loads the types 
 from google.protobuf import descriptor_pb2, descriptor_pool, message_factory
 from google.protobuf.message import DecodeError
 
+from streamfuse.formats.documents import Parse
 from streamfuse.formats.limits import DEEPEST_NESTING, Unusable
 from streamfuse.formats.logical import to_logical
-from streamfuse.formats.registry import Parse, Schemas, Types
+from streamfuse.formats.registry import Schemas, Types
 
 _Field: Any = descriptor_pb2.FieldDescriptorProto
 _TYPES = {str: "TYPE_STRING", float: "TYPE_DOUBLE", int: "TYPE_INT64", bool: "TYPE_BOOL"}

@@ -14,7 +14,7 @@ from importlib import import_module
 from typing import Any
 
 from streamfuse.errors import ConfigError, StreamfuseError
-from streamfuse.formats.documents import parse_json
+from streamfuse.formats.documents import Parse, parse_json
 from streamfuse.formats.limits import DEEPEST_NESTING, Unusable
 
 VALUE_HEADER, KEY_HEADER = "__value_schema_id", "__key_schema_id"
@@ -24,7 +24,6 @@ _UNKNOWN_FOR = 60.0  # seconds before an unknown id is asked for again
 _MOST_SCHEMAS = 10_000  # that are remembered, so that random ids cannot fill the memory
 _PREFIX_SIZES = {b"\0": 5, b"\1": 17}
 
-Parse = Callable[[bytes], Any]
 Schemas = dict[str, str]  # the texts by the names that refer to them; last, under "", the writer's
 Types = Mapping[str, "type | Types"]  # of the fields of a record that is to be written
 Headers = Iterable[tuple[str, Any]] | Mapping[str, Any] | None  # of one message

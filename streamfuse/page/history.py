@@ -24,8 +24,11 @@ Guard = AbstractContextManager[None, bool | None]
 class History:
     """Hold `lock` to read it from another thread."""
 
-    def __init__(self, instruments: Iterable[Instrument], guard: Guard | None = None) -> None:
+    def __init__(
+        self, instruments: Iterable[Instrument], guard: Guard | None = None, hindsight: bool = False
+    ) -> None:
         """`guard` is entered for each unit's work, so that a fault in one may spare the others."""
+        self._hindsight = hindsight
         self.guard = guard or nullcontext()
         self.lock = threading.Lock()
         self.specs = {instrument.name: InstrumentSpec(instrument) for instrument in instruments}
@@ -59,11 +62,14 @@ class History:
                 with self.guard:
                     self._add_refit(refit, counts)
             for event in results.events:
-                # An event may come before any reading of its unit, as all do in hindsight.
+                # An event may come before any reading of its unit, as most do in hindsight.
                 spec = self.specs.get(event.instrument)
                 if spec and (event.unit or not spec.instrument.keyed):
                     concerned = self._unit(event.instrument, event.unit)
-                    concerned.events = [*concerned.events[1 - _LATEST :], event]
+                    events = [*concerned.events, event]
+                    if self._hindsight:  # each of its two passes raises some
+                        events.sort(key=lambda each: each.time)
+                    concerned.events = events[-_LATEST:]
                 else:
                     self.events.append(event)
             self.rejections.extend(

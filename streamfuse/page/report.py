@@ -18,7 +18,7 @@ class Report:
     def __init__(
         self, instruments: Iterable[Instrument], hindsight: bool, guard: Guard | None = None
     ) -> None:
-        self._history = History(instruments, guard)
+        self._history = History(instruments, guard, hindsight)
         self._mode = "hindsight" if hindsight else "replay"
 
     def observe(self, results: Results) -> None:

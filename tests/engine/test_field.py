@@ -278,6 +278,13 @@ def test_a_knock_is_put_down_to_its_sensor_and_does_not_bend_the_curve(sensor, s
     assert bench.coverage(outcome) > 0.9
 
 
+@pytest.mark.parametrize("tick", range(3_000, 3_200, 13))
+def test_a_knock_is_its_sensors_also_if_it_falls_inside_a_bin(tick):
+    bench = Bench(4_000, step=0.003).pair()
+    bench.parts[0]["value"][ticks_of(bench.parts[0]) > tick] *= 1.04
+    assert bench.run().events == [("sensor_step", "a"), ("ratio_step", "a")]
+
+
 def test_a_step_that_nothing_can_place_is_said_to_be_either_sensors_and_widens_the_interval():
     bench, there = Bench(len(TICKS), step=0.02), abs(TICKS - 6_000) > 1_000
     bench.signal += 10

@@ -147,6 +147,17 @@ def test_parquet_keeps_types_and_text_as_they_are(tmp_path):
     )
 
 
+@pytest.mark.parametrize("buffers", [0.5, 3])
+def test_a_full_disk_is_not_lost_on_the_writing_thread(tmp_path, monkeypatch, buffers):
+    def full(_):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr("streamfuse.files.writer._csv", full)
+    monkeypatch.setattr("streamfuse.files.writer._BUFFER", 4)
+    with pytest.raises(OSError, match="No space"):
+        written(tmp_path, [Results(RESULTS.corrected)] * int(2 * buffers))
+
+
 @pytest.mark.parametrize("format", ["csv", "parquet"])
 def test_results_go_to_a_folder_whose_name_is_not_utf8(tmp_path, format):
     folder = tmp_path / "S\udcfcd"

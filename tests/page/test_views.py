@@ -6,7 +6,7 @@ import pytest
 
 from streamfuse.page import views
 from streamfuse.page.history import History
-from streamfuse.results import Results
+from streamfuse.results import Event, Results
 from tests.monitoring import made_up
 
 
@@ -40,6 +40,14 @@ def test_a_span_of_flagged_readings_runs_across_gaps_and_a_lone_spike_is_none():
     main, backup = view_of(Results([table]))["whole"]["sensors"]
     hours = (np.array(backup["flagged"]) - made_up.START / 1e6) / 3600
     assert (main["flagged"], hours.tolist()) == ([], [[40, 45], [594, 599]])
+
+
+@pytest.mark.parametrize("hindsight, latest", [(False, 1), (True, 2)])
+def test_the_latest_event_is_the_last_to_come_but_in_hindsight_the_last_in_time(hindsight, latest):
+    history = History(made_up.config().instruments, hindsight=hindsight)
+    events = [Event("rig", "", second * 10**6, "ratio_step", "main", "") for second in (2, 1)]
+    history.observe(Results(events=events))
+    assert views.detail(history, "rig", "")["events"][0]["time"] == latest
 
 
 def test_a_provisional_estimate_gives_way_to_a_later_one_and_to_the_final_one():

@@ -6,7 +6,6 @@ from confluent_kafka import Message
 
 from streamfuse.formats import DecodedMessages, Decoder
 from streamfuse.formats.keys import Keys
-from streamfuse.formats.limits import LONGEST_UNIT, Unusable
 from streamfuse.formats.notes import NoteRules
 from streamfuse.formats.registry import KEY_HEADER, with_header
 from streamfuse.kafka.client.cluster import timestamp_of, where
@@ -37,19 +36,10 @@ def decode_notes(
     )
     if not problem:
         return notes, None
-    unit = unit_by_key(keys, message) if keys else ""
+    unit = keys.unit_if_any(message.key(), message.headers()) if keys else ""
     return notes, Rejection(owner, unit, origin, problem.reason, str(problem), original)
 
 
 def framed_key(message: Message) -> bytes | None:
     """With its schema's id in front, if a header carries that."""
     return with_header(message.key(), message.headers(), KEY_HEADER)
-
-
-def unit_by_key(keys: Keys, message: Message) -> str:
-    """Empty if the key names none. Raises RegistryUnavailable."""
-    key = framed_key(message) if keys.format == "registry" else message.key()
-    try:
-        return keys.unit(key)[:LONGEST_UNIT]
-    except Unusable:
-        return ""

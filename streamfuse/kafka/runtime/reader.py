@@ -1,7 +1,7 @@
 """Fetches the input partitions into the shards' queues, and pauses those that run ahead."""
 
 from collections.abc import Iterable, Iterator
-from itertools import accumulate, chain, groupby, pairwise
+from itertools import accumulate, groupby, pairwise
 
 from confluent_kafka import Consumer, KafkaError, Message, TopicPartition
 
@@ -41,9 +41,9 @@ class Reader:
         self._throttle()
         messages = receive(self._consumer, BATCH, timeout)
         errors = map(id, map(Message.error, messages))  # an error cannot be compared with None
-        columns = map(Message.topic, messages), map(Message.partition, messages), errors
-        edges = sorted({0, *chain.from_iterable(map(_run_ends, columns))})
-        for start, stop in pairwise(edges):
+        topics, numbers = map(Message.topic, messages), map(Message.partition, messages)
+        edges = {0, *_run_ends(topics), *_run_ends(numbers), *_run_ends(errors)}
+        for start, stop in pairwise(sorted(edges)):
             self._route(where(messages[start])[0], messages[start:stop])
 
     def pass_markers(self) -> None:

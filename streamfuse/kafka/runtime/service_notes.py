@@ -15,7 +15,7 @@ from streamfuse.config.instrument import Instrument
 from streamfuse.engine.engine import Engine
 from streamfuse.formats.keys import Keys, has_units_in_payload
 from streamfuse.formats.notes import NoteRules
-from streamfuse.kafka.client.decoding import decode_notes, unit_by_key
+from streamfuse.kafka.client.decoding import decode_notes
 from streamfuse.readings import Note
 from streamfuse.results import Rejection
 
@@ -64,7 +64,7 @@ class ServiceNotes:
         """Hold again what was held of these messages, which were taken before the restore."""
         for message in messages:
             if self._keys and self._keys.format == "text":  # then the key decides, and is quick
-                unit = unit_by_key(self._keys, message)
+                unit = self._keys.unit_if_any(message.key(), message.headers())
                 if unit in self._engine.units or self._is_elsewhere(unit):
                     continue
             for note in self._decode(message)[0]:

@@ -101,10 +101,11 @@ class Session:
             time.sleep(_TICK)
             return self.commit()
         self._health.unready("joining the group" if assignment is None else None)
-        if self._storing > _SLOW_STORING and self._renew_at and self._has_provisional():
+        if not self._has_provisional():
+            return self._commit_is_due() and self.commit()
+        if self._storing > _SLOW_STORING and self._renew_at:
             self._commit_provisional()
-            return self.commit()
-        return self._commit_is_due() and self.commit()
+        return self.commit()
 
     def commit(self) -> bool:
         """Commit the shards' new results, state and offsets. False if there were none."""
@@ -227,8 +228,6 @@ class Session:
         return any(rows.status == "provisional" for s in self._shards for rows in s.results.fused)
 
     def _commit_is_due(self) -> bool:
-        if self._has_provisional():
-            return True
         waited, rows = time.monotonic() - self._committed_at, 0
         patience = min(self._storing / _STORING_SHARE, _OFFSETS_RENEWAL)
         for shard in self._shards:

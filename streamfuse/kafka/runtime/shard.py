@@ -27,9 +27,8 @@ _log = logging.getLogger(__name__)
 BACKLOG = 2 * BATCH  # messages; with more than this to read, provisional rows are skipped
 MOST_BUFFERED = 1_000_000  # readings that wait for a source; some 60 MB, in memory and in state
 _TRUST_ORDER_SHARE = 0.25  # of MOST_BUFFERED; past it, a source is taken to be in time order
-# Readings given to an engine that has been busy ever since: on a backlog, and live, where
-# provisional estimates must go on while a whole fleet refits.
-_MOST_UNPROCESSED = 2 * BATCH, MOST_BUFFERED // 2
+_MOST_UNPROCESSED = 2 * BATCH  # readings given to an engine that has been busy ever since
+_MOST_UNPROCESSED_LIVE = MOST_BUFFERED // 2  # provisional estimates go on while a fleet refits
 
 # Says which of a shard's new units it may not have, and why.
 Admit = Callable[["Shard", Sequence[str]], Mapping[str, tuple[Reason, str]]]
@@ -155,7 +154,7 @@ class Shard:
     @property
     def saturated(self) -> bool:
         """Whether the engine must work off what it has before it is given more."""
-        most = _MOST_UNPROCESSED[self.inbox.backlog() <= BACKLOG]
+        most = _MOST_UNPROCESSED if self.inbox.backlog() > BACKLOG else _MOST_UNPROCESSED_LIVE
         return self._unprocessed >= most and self.engine.busy
 
     @property

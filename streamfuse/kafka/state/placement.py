@@ -17,7 +17,7 @@ from streamfuse.errors import StreamfuseError
 from streamfuse.formats import Decoder
 from streamfuse.formats.keys import Keys, encode_key, has_units_in_payload
 from streamfuse.kafka.client.cluster import Cluster, Offsets, Partition, where
-from streamfuse.kafka.client.decoding import decode, unit_by_key
+from streamfuse.kafka.client.decoding import decode
 from streamfuse.kafka.client.partitioners import likeliest
 from streamfuse.kafka.client.topics import input_topics, partitions_of
 
@@ -61,7 +61,7 @@ def take_sample(
         latest = cluster.latest(partitions_of([topic], counts), _SAMPLE, floor)
         for partition, run in groupby(latest, lambda each: where(each)[0]):
             messages = list(run)
-            by_key = [unit_by_key(keys, message) for message in messages]
+            by_key = [keys.unit_if_any(each.key(), each.headers()) for each in messages]
             for unit in filter(None, by_key):
                 sample.places[unit][partition.number] = topic
             if decoder.units_in_payload:

@@ -1,0 +1,36 @@
+"""What is particular to the two passes: their longer blocks, their rarer refits, their events."""
+
+import numpy as np
+import pytest
+
+from tests.bench import START, TICK, Bench, decay
+
+
+def knocked(ticks, at, factor):
+    bench = Bench(ticks, step=0.003).pair(decay(life=ticks / 2))
+    later = bench.parts[0]["time"] > START + at * TICK
+    bench.parts[0]["value"][later] *= factor
+    bench.factors[0][later] *= factor
+    return bench
+
+
+@pytest.mark.parametrize("at", [170_020, 170_330])
+def test_a_small_step_late_in_a_long_record_is_found_wherever_it_falls_in_a_block(at):
+    bench = knocked(180_000, at, 0.98)
+    outcome = bench.run(hindsight=True)
+    (step,) = outcome.curve.periods
+    assert step.size == pytest.approx(-0.02, abs=0.002)
+    assert (step.time - START) / TICK == pytest.approx(at, abs=30)
+    assert bench.curve_error(outcome) < 0.003
+    assert bench.coverage(outcome) > 0.9
+
+
+def test_the_pass_that_publishes_says_once_that_a_sensor_is_set_aside():
+    bench = Bench(12_000).pair()
+    rows = bench.parts[1]
+    dead = np.abs(rows["time"] - START - 3_000 * TICK) < 500 * TICK
+    rows["value"][dead] = bench.random.normal(0, 0.05, dead.sum())
+    outcome = bench.run(hindsight=True)
+    assert outcome.events == [("ratio_step", "b")]
+    assert "set aside" in outcome.results.events[0].message
+    assert bench.coverage(outcome) > 0.9
