@@ -32,7 +32,7 @@ class Jump(msgspec.Struct, frozen=True):
     into: float
     out: float
     std: float  # of one such move
-    windows: float = 1.0  # that it stands for: less for a leap, more for a spell near zero
+    windows: float = 1.0  # that it stands for: less for a leap, more for a gap or a night
 
     @property
     def is_leap(self) -> bool:
@@ -63,7 +63,7 @@ class Jumps(msgspec.Struct):
             for i in np.flatnonzero(notable).tolist()
         ]
 
-    def add(self, times: list[int], moves: list[float], stds: list[float]) -> None:
+    def add(self, times: list[int], moves: list[float], stds: list[float], window: int) -> None:
         """Take successive windows. `moves` and `stds` lead from each to the next."""
         if len(times) < 3:
             return
@@ -76,11 +76,12 @@ class Jumps(msgspec.Struct):
             std = max(stds[i], stds[i + 1])
             if std <= gap and max(abs(into), abs(out), abs(into + out) / 2**0.5) <= _NOTABLE:
                 continue
-            jump = Jump(times[i + 1], moves[i], moves[i + 1], std)
+            windows = max((times[i + 2] - times[i]) / (2 * window), 1)
+            jump = Jump(times[i + 1], moves[i], moves[i + 1], std, windows)
             if std > _BLIND:  # one entry for a whole night, which would crowd out the others
                 dark = [each for each in self.latest if each.time == times[i] and each.std > _BLIND]
                 self.latest = [each for each in self.latest if each not in dark]
-                jump = Jump(jump.time, 0.0, 0.0, std, 1 + sum(each.windows for each in dark))
+                jump = Jump(jump.time, 0.0, 0.0, std, windows + sum(each.windows for each in dark))
             self.latest.append(jump)
         self.since = times[0] if self.since is None else self.since
         self.latest.sort(key=attrgetter("time"))
@@ -110,7 +111,7 @@ class Jumps(msgspec.Struct):
             )
             if not start - window <= begins <= end:  # the bins on either side rule it out
                 continue
-            odds = float(ratios.mean()) * jump.windows / ((end - start) / window + 1)
+            odds = float(ratios.mean()) * min(jump.windows / ((end - start) / window + 1), 1)
             # Clouds make such moves too, so it counts only as far as they are rare.
             density = (1 + left.min() / spread) ** (-(_TAILS + 1) / 2) / (_ROOT_TAU * jump.std)
             if rate := self._rate(jump, window):

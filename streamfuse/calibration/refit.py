@@ -25,6 +25,7 @@ from streamfuse.readings import Floats, Rows
 
 _LINEARISATIONS = 10  # at most; each gains a factor in a gain that was far off
 _LINEAR = 0.02  # a change of log gain within which the linearisation holds
+_FAR = 0.1  # and one that cannot be left to the next refit: it errs by half a percent
 
 
 class Request(NamedTuple):
@@ -61,7 +62,12 @@ def _refit(before: Calibration, request: Request) -> Refitted:
     fit = _linearised(before.bins.compress(used), before, request)
     if len(fit.trust):
         fit = learn(fit, hindsight=request.hindsight)
-    selection, held, common = _select(fit, before.anchor, hindsight=request.hindsight)
+    # The chosen priors may put the gains far from where the broad ones did.
+    for left in reversed(range(_LINEARISATIONS)):
+        selection, held, common = _select(fit, before.anchor, hindsight=request.hindsight)
+        if not left or (model := _relinearised(fit, selection.weights.mean, _FAR)) is None:
+            break
+        fit = Fit(model, fit.boundaries, fit.variances, fit.trust, fit.priors)
     curves = {
         main: _curve(fit, selection, main, family, before.curves.get(main), common)
         for main, family in fit.model.curves.families.items()
@@ -97,20 +103,29 @@ def _linearised(bins: Rows, calibration: Calibration, request: Request) -> Fit:
     kept = [each for each in calibration.boundaries if each.confirmed or request.hindsight]
     boundaries = tuple(map(msgspec.structs.replace, kept))
     last = {main: curve.prior for main, curve in calibration.curves.items()}
-    for _ in range(_LINEARISATIONS):
-        model = Model(bins, calibration, request.setup, request.white)
-        fit = Fit(model, boundaries, calibration.variances, bins["trust"].astype(float), last)
-        if not request.setup.settings.offset:
+    model = Model(bins, calibration, request.setup, request.white)
+    fit = Fit(model, boundaries, calibration.variances, bins["trust"].astype(float), last)
+    for _ in range(_LINEARISATIONS - 1):
+        if (moved := _relinearised(fit, fit.gaussian.weights.mean, _LINEAR)) is None:
             break
-        gains, zeros = fit.at_bins(fit.gaussian.weights.mean)
-        change = gains - bins["gain"]
-        if np.abs(change).max(initial=0) < _LINEAR:
-            break
-        # The fit is linear in the gain itself. Where that would fall too far, the zero makes up.
-        bins, step = bins.copy(), np.sign(change) * np.log1p(np.abs(change))
-        level = model.comparisons.on_gain[:, 0].mean() * np.exp(bins["gain"])
-        bins["gain"], bins["zero"] = bins["gain"] + step, zeros + level * (change - np.expm1(step))
+        fit = Fit(moved, boundaries, fit.variances, fit.trust, last)
     return fit
+
+
+def _relinearised(fit: Fit, weights: Floats, least: float) -> Model | None:
+    """The model about these weights, if they move some log gain by `least`."""
+    model, bins = fit.model, fit.model.comparisons.bins
+    if not model.setup.settings.offset:
+        return None
+    gains, zeros = fit.at_bins(weights)
+    change = gains - bins["gain"]
+    if np.abs(change).max(initial=0) < least:
+        return None
+    # The fit is linear in the gain itself. Where that would fall too far, the zero makes up.
+    bins, step = bins.copy(), np.sign(change) * np.log1p(np.abs(change))
+    level = model.comparisons.on_gain[:, 0].mean() * np.exp(bins["gain"])
+    bins["gain"], bins["zero"] = bins["gain"] + step, zeros + level * (change - np.expm1(step))
+    return Model(bins, model.calibration, model.setup, model.white)
 
 
 def _select(

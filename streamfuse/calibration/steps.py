@@ -37,6 +37,7 @@ class _Scan(NamedTuple):
 
     rows: Ints
     odds: Floats  # less those required
+    plain: Floats  # the same, if drift had no heavy tails
     required: Floats
     sizes: Floats
 
@@ -153,7 +154,8 @@ def _scan(fit: Fit, sensor: int, scale: float, everywhere: bool) -> _Scan:
     kinds = [(comparisons.on_gain, _SIZE)]
     if fit.model.setup.settings.offset:
         kinds.append((comparisons.on_zero, _SIZE * np.abs(comparisons.bins["value"][own]).max()))
-    odds, sizes = np.full(len(rows), -np.inf), np.zeros(len(rows))
+    odds = plain = np.full(len(rows), -np.inf)
+    sizes = np.zeros(len(rows))
     for slopes, size in kinds:
         vector = np.add(*(slopes * own).T)[rows]
         pull = (vector * alpha)[::-1].cumsum()[::-1]
@@ -161,10 +163,11 @@ def _scan(fit: Fit, sensor: int, scale: float, everywhere: bool) -> _Scan:
         upper = weighted[:, ::-1].cumsum(1)[:, ::-1].diagonal()
         information = (2 * upper - weighted.diagonal())[::-1].cumsum()[::-1]
         variance = size**2 / (1 + size**2 * np.maximum(information, 0))
-        squares = pull**2 * variance
+        squares, cost = pull**2 * variance, np.log(variance / (size**2 or 1) + 1e-300)
+        plain = np.maximum(plain, (squares + cost) / 2)
         if fit.variances.moving and fit.model.setup.drifts[sensor]:
             squares = (_TAILS + 1) * np.log1p(squares / _TAILS)
-        found = (squares + np.log(variance / (size**2 or 1) + 1e-300)) / 2
+        found = (squares + cost) / 2
         sizes = np.where(found > odds, pull * variance * _SIZE / (size or 1), sizes)
         odds = np.maximum(odds, found)
     # A step is the likelier, the longer the sensor went unchecked.
@@ -172,7 +175,7 @@ def _scan(fit: Fit, sensor: int, scale: float, everywhere: bool) -> _Scan:
     if len(apart := np.maximum(times[1:] - times[:-1], fit.model.setup.window)):
         lapse[1:] = np.log(np.maximum(apart / (apart.sum() / len(apart)), 1))
     required = _required(fit, sensor, sizes) - lapse
-    return _Scan(rows, odds - required, required, sizes)
+    return _Scan(rows, odds - required, plain - required, required, sizes)
 
 
 def _attributed(
@@ -191,11 +194,14 @@ def _attributed(
         odds = np.average(np.exp([log for log, _ in each]), weights=[s.probability for s in spans])
         return math.log(odds), each[0][1]
 
+    # The allowance for heavy tails must not favour the sensors that do not get it.
+    alike = model.setup.drifts[list(scans)].all()
     for sensor, scan in scans.items():
         place = int(bins["time"][scan.rows].searchsorted(time))
         if 0 < place < len(scan.rows):
             odds, places = jumped(sensor, size := float(scan.sizes[place]))
-            found.append((float(scan.odds[place]) + odds, sensor, size, places))
+            odds += float((scan.odds if alike else scan.plain)[place])
+            found.append((odds, sensor, size, places))
     (odds, sensor, size, places), *others = sorted(found, key=lambda each: -each[0])
     rivals = [(each[0] - odds, [each[1]]) for each in others[:1]]
     checked = model.comparisons.checked

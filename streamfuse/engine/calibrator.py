@@ -192,9 +192,8 @@ class Calibrator:
                 if setup.rarely_compared:
                     new = by_sensor[bisect_left(places, old, start, stop) : stop]
                     history.jumps.add_leaps(new, setup.window)
-                history.jumps.add(
-                    times[start:stop], moves[start : stop - 1], stds[start : stop - 1]
-                )
+                between = slice(start, stop - 1)
+                history.jumps.add(times[start:stop], moves[between], stds[between], setup.window)
             else:
                 history.jumps.forget(rows["time"].item(-1), setup.window)
             tail += places[start:stop][-2:]

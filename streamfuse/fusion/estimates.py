@@ -11,6 +11,7 @@ from streamfuse.fusion.schedule import NIGHT, UNFAMILIAR
 from streamfuse.readings import Floats, Ints, Rows
 
 _SLIGHT = 0.05  # of the signal's variance: removing so little error is not worth lowering peaks
+_WIDEST = 2  # standard deviations of the signal, that it strays in a gap at most
 _FAR = 2  # standard deviations, past which an estimate is drawn to the mean less and less
 
 
@@ -44,6 +45,7 @@ class SmoothingTask(NamedTuple):
     carried: bool  # the first only carries the past: its own window is not wanted
     climate: Climate | None = None
     memories: Sequence[float] = ()  # the share of each of MEMORIES in the wander
+    slope_variance: float = 0.0  # of the signal's lasting change in one window
 
 
 class Estimates(NamedTuple):
@@ -82,6 +84,10 @@ def estimate(task: SmoothingTask, posterior: Posterior | None, max_gap: int) -> 
     else:
         assert posterior is not None
         means, variances, covariances = _on_lattice(task.data, posterior, len(windows), places)
+        if places and task.slope_variance:  # a smooth signal strays further than the kernel's
+            strays = np.append(0, places.reach) * task.slope_variance**0.5
+            strays = np.minimum(strays, _WIDEST * task.data.scale)
+            variances, covariances = variances + strays**2, covariances + strays[1:] * strays[:-1]
     if places:  # at a time of day that has had no readings, the signal may be anything
         unfamiliar = np.append(False, (task.gaps[places.left] == UNFAMILIAR) & (places.short > 0))
         added = added + unfamiliar * (np.square(means).max() + variances.max())
@@ -110,6 +116,11 @@ class _Places(NamedTuple):
     short: Ints  # windows before the right point
     share: Floats  # of the way from the left point
     previous: Floats  # the share of the window before
+
+    @property
+    def reach(self) -> Floats:
+        """The windows to the left point times those to the right, over their sum."""
+        return np.asarray(self.share * self.short)
 
     @classmethod
     def of(cls, task: SmoothingTask, max_gap: int) -> "_Places":

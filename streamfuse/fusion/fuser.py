@@ -147,4 +147,5 @@ class Fuser(msgspec.Struct):
             carried=first > 0,
             climate=learnt.climate,
             memories=learnt.memories,
+            slope_variance=learnt.slope_variance.value,
         )

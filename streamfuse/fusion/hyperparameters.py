@@ -29,6 +29,8 @@ _YOUNG = 100  # windows
 _SETTLED = 500  # degrees of freedom, at which a noise is known to a tenth
 _DARK = 1e6 * least_variance(0)
 _LEAST_INCREMENT = 0.1  # of the noise variance: a first guess from which the updates can grow
+_SPANS = 1, 4, 16  # observations over which a slope is taken: noise hides it over too few
+_CLEAR = 3  # standard errors by which slopes must go on
 _COMPLETE = 0.1  # the quantile of the sampling error that is taken for a complete window's
 
 
@@ -61,6 +63,8 @@ class Hyperparameters(msgspec.Struct):
     increment_variance: Variance = Variance()
     # The signal's movement within windows, in the same units; a daily cycle makes it larger.
     inner_variance: LevelVariance = LevelVariance()
+    # That of the part of an increment that the next ones repeat, which the kernel lacks.
+    slope_variance: Variance = Variance(0, 1e-6)
     mean: float = 0.0
     variance: float = 0.0
     complete: float = 0.0  # the sampling error of a window that lacks no reading
@@ -214,6 +218,7 @@ class Hyperparameters(msgspec.Struct):
         count, reference = len(found.means), sensor_means.reference
         share = count / (count + min(self.windows, _MEMORY))
         self.mean, self.variance = _blended(self.mean, self.variance, found.means, share)
+        self._learn_slopes(found)
         self.references.add(sensor_means.means[reference])
         if self.references.count and not reference.all():
             wander = sensor_means.wander + sensor_means.shared
@@ -241,11 +246,21 @@ class Hyperparameters(msgspec.Struct):
 
     def rescale(self, factor: float, shift: float) -> None:
         """Follow a change of the fused scale and zero."""
-        increments = self.increment_variance
-        self.increment_variance = Variance(increments.squares * factor**2, increments.freedom)
+        self.increment_variance = self.increment_variance.rescaled(factor)
+        self.slope_variance = self.slope_variance.rescaled(factor)
         self.inner_variance = self.inner_variance.rescaled(factor)
         self.mean = self.mean * factor + shift
         self.variance *= factor**2
+
+    def _learn_slopes(self, found: Observations) -> None:
+        """Equation (10.8)."""
+        windows, means, largest = found.windows, found.means, 0.0
+        for span in _SPANS:
+            slopes = (means[span:] - means[:-span]) / (windows[span:] - windows[:-span])
+            products = (slopes[span + 1 :] * slopes[: -span - 1]).tolist()
+            if (total := math.fsum(products)) > _CLEAR * span**0.5 * math.hypot(*products):
+                largest = max(largest, total / len(products))
+        self.slope_variance = self.slope_variance.updated(largest * len(means), len(means))
 
     def _learn_movement(self, sensor_means: SensorMeans) -> None:
         rows = sensor_means.rows

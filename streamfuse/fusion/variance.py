@@ -35,6 +35,10 @@ class Variance(msgspec.Struct, frozen=True):
         """With one more epoch: equation (10.1)."""
         return Variance(_FADE * self.squares + squares, _FADE * self.freedom + max(freedom, 1e-6))
 
+    def rescaled(self, factor: float) -> "Variance":
+        """For values that are multiplied by this."""
+        return Variance(self.squares * factor**2, self.freedom)
+
 
 class Octave(msgspec.Struct, frozen=True):
     """The squares that were seen at levels within a factor of two."""

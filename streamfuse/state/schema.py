@@ -13,7 +13,7 @@ Structs of which there are many are stored as arrays, so their fields may only b
 from typing import Any, NamedTuple
 
 import numpy as np
-from msgspec import Struct
+from msgspec import Struct, field
 from numpy.typing import NDArray
 
 from streamfuse.arrays import RowBuffer
@@ -334,6 +334,7 @@ class Hyperparameters(Struct):
     windows: int
     noise_shares: dict[int, float]
     memories: list[float]
+    slope_variance: Variance = field(default_factory=lambda: Variance(0, 1e-6))
 
 
 class FaultDetector(Struct):

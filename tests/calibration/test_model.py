@@ -183,7 +183,7 @@ def test_heavy_tails_are_told_from_rare_outliers():
 def test_a_sensors_own_jump_counts_for_its_step_and_a_calm_series_against():
     times, moves, jumps = WINDOW * np.arange(41), np.zeros(40), Jumps()
     moves[19] = 0.1
-    jumps.add(times.tolist(), moves.tolist(), [0.01] * 40)
+    jumps.add(times.tolist(), moves.tolist(), [0.01] * 40, WINDOW)
     odds, places = jumps.evidence(15 * WINDOW, 25 * WINDOW, 0.1, WINDOW)
     assert odds > 5
     moment = Boundary("step", 0, 15 * WINDOW, 25 * WINDOW, places=places).moment
@@ -199,7 +199,7 @@ def test_a_leap_between_readings_places_a_step_that_the_windows_hide_and_outlast
     rows, jumps = summarise(series_of(time, value), WINDOW, leaps=True)[0], Jumps()
     jumps.add_leaps(rows, WINDOW)
     stds = np.where(rows["window"][1:] % 24 < 14, 0.3, 5.0)
-    jumps.add(rows["time"].tolist(), np.diff(np.log(rows["mean"])).tolist(), stds.tolist())
+    jumps.add(rows["time"].tolist(), np.diff(np.log(rows["mean"])).tolist(), stds.tolist(), WINDOW)
     odds, (place,) = jumps.evidence(2 * WINDOW, 26 * WINDOW, 0.18, WINDOW)
     assert odds > 3
     assert np.mean(place[:2]) == pytest.approx(10.4 * WINDOW, abs=0.1 * WINDOW)
