@@ -84,7 +84,7 @@ def measure(setting: Setting) -> Iterator[Row]:
         )
 
         more = fill(longer, 10 * _TICKS)
-        (short, small), (long, large) = daemon(ends), daemon(more)
+        short, (_, small), (long, large) = seconds["svgp"], daemon(ends), daemon(more)
         work, growth = "The daemon at 10 times the readings", large / small
         measured = f"{large:.0f} MB against {small:.0f}"
         yield Row(

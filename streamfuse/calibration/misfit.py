@@ -43,7 +43,8 @@ def misfits(refitted: Refitted) -> Iterator[Misfit]:
         values = bins["value"] - setup.offsets[bins["sensor"]]
         noise = model.white(bins["sensor"], bins["value"]) / bins["weight"][:, None]
         side = int(setup.roles[link[1]] == "backup")
-        if offset := _offset(bins, values[:, :: 1 - 2 * side], noise[:, :: 1 - 2 * side]):
+        later = [each.passed(bins["time"]) for each in calibration.boundaries]
+        if offset := _offset(bins, values[:, :: 1 - 2 * side], noise[:, :: 1 - 2 * side], later):
             found.append(
                 Misfit("offset", link[side], offset / float(np.exp(bins["gain"][-1, side])))
             )
@@ -79,18 +80,20 @@ def drifts(refitted: Refitted) -> Iterator[tuple[int, int, float]]:
             yield first, second, change
 
 
-def _offset(bins: Rows, values: Floats, noise: Floats) -> float:
+def _offset(bins: Rows, values: Floats, noise: Floats, later: list[Floats]) -> float:
     """The first side's offset, if lines fit far better than proportions do, whichever is on which.
 
     Noise in a regressor makes an offset too, but one whose sign turns when the sides are swapped.
+    The proportion may change with time, and at each boundary: `later` marks the bins after it.
     """
     time = (bins["time"] - bins["time"].mean()) / (np.ptp(bins["time"]) or 1)
+    changes = np.column_stack((np.ones(len(time)), time, *filter(np.ptp, later)))
     offsets = []
     for side in range(2):
         target, other = values[:, side], values[:, 1 - side]
         scale = float(np.abs(other).max()) or 1
-        columns = np.column_stack((other / scale, other / scale * time, np.ones(len(time))))
-        fits = [np.linalg.lstsq(some, target)[0] for some in (columns[:, :2], columns)]
+        columns = np.column_stack((other[:, None] / scale * changes, np.ones(len(time))))
+        fits = [np.linalg.lstsq(some, target)[0] for some in (columns[:, :-1], columns)]
         before, after = (np.mean(np.square(target - columns[:, : len(w)] @ w)) for w in fits)
         expected = np.mean(noise[:, side] + (fits[0][0] / scale) ** 2 * noise[:, 1 - side])
         if after >= _EXPLAINED * before or before < _EXCESS * expected:

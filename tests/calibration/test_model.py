@@ -214,3 +214,16 @@ def test_a_leap_between_readings_places_a_step_that_the_windows_hide_and_outlast
 def test_an_age_counts_from_the_last_origin_unless_the_counter_restarted():
     exposure, time = np.array([5.0, 100, 130, 3]), np.array([1, 10, 13, 14])
     assert age(exposure, time, 0, np.array([10]), np.array([99.0])).tolist() == [5, 1, 31, 3]
+
+
+def test_a_sensor_that_was_away_is_not_cleared_of_a_step_in_that_time():
+    def evidence(times):
+        jumps = Jumps()
+        for part in np.split(np.array(times), [20]):  # an ordinary block comes first
+            stds = 0.002 * np.diff(part) ** 0.5
+            jumps.add((WINDOW * part).tolist(), [0.0] * len(stds), stds.tolist(), WINDOW)
+        jumps.add((WINDOW * np.arange(160, 176)).tolist(), [0.0] * 15, [0.002] * 15, WINDOW)
+        return jumps.evidence(39 * WINDOW, 140 * WINDOW, 0.015, WINDOW)[0]
+
+    assert evidence([*range(40), *range(140, 160)]) == pytest.approx(0, abs=0.5)
+    assert evidence(range(160)) < -5

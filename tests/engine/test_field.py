@@ -285,6 +285,49 @@ def test_a_knock_is_its_sensors_also_if_it_falls_inside_a_bin(tick):
     assert bench.run().events == [("sensor_step", "a"), ("ratio_step", "a")]
 
 
+@pytest.mark.parametrize("size", [0.95, 1.06])
+def test_a_mains_knock_is_not_blamed_on_the_sensor_that_it_is_judged_by(size):
+    bench = Bench(len(TICKS), step=0.001)
+    bench.signal += 10
+    bench.sensor(curve=decay(0.1)).sensor(0.3)
+    scale(bench, 0, np.where(TICKS > 8_000, size, 1) * (1 + red(bench, 0.003, 30)))
+    outcome = bench.run(instrument([PAIR[0], {"name": "b", "role": "independent", "gain": 1}]))
+    assert [sensor for kind, sensor in outcome.events if kind == "sensor_step"] == ["a"]
+    assert bench.coverage(outcome) > 0.9
+
+
+def test_a_recalibration_between_visits_at_different_levels_is_not_taken_for_an_offset():
+    bench = bench_of()
+    bench.signal += 10 + 2 * np.clip(TICKS / 1_000 - 8, 0, 1)
+    bench.sensor(curve=decay(0.1)).sensor(noise=0.02, on=TICKS % 2_500 < 300)
+    scale(bench, 0, np.where(TICKS > 9_000, 0.92, 1) * (1 + red(bench, 0.003, 30)))
+    driver = Driver(instrument(CHECKED))
+    driver.engine.note([note(9_001, "recalibrated")])
+    driver.push(bench.rows)
+    outcome = driver.finish()
+    assert not any("offset" in event.message for event in outcome.results.events)
+    assert np.median(outcome.corrected("a")["std"][-1_000:]) < 0.3
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_a_first_visit_in_which_the_signal_only_rises_leaves_the_zero_near_the_truth(seed):
+    bench = Bench(2_400, seed, step=0.001)
+    bench.signal += 10 + 5 * np.sin(2 * np.pi * bench.tick / 1440)
+    bench.sensor(0.9, decay(0.2)).sensor(noise=0.025, on=bench.tick < 100)
+    outcome = bench.run(instrument(CHECKED, degradation={"offset": True}))
+    assert bench.fused_error(outcome) < 1.5
+
+
+@pytest.mark.parametrize("period, gap", [(1_440, 360), (240, 120)])
+def test_a_gap_in_a_smooth_cycle_has_an_interval_that_holds_it(period, gap):
+    bench = bench_of()
+    bench.signal += 10 + 5 * np.sin(2 * np.pi * TICKS / period)
+    bench.sensor(on=(TICKS < 3_000) | (gap <= TICKS % 1_570))
+    fused = bench.run(instrument(independents("a"))).fused()
+    z = ((fused["mean"] - bench.truth(fused)) / fused["std"])[fused["count"] == 0]
+    assert len(z) > gap / 4 and 0.4 < rms(z) < 1.3
+
+
 def test_a_step_that_nothing_can_place_is_said_to_be_either_sensors_and_widens_the_interval():
     bench, there = Bench(len(TICKS), step=0.02), abs(TICKS - 6_000) > 1_000
     bench.signal += 10
