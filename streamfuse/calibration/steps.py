@@ -187,12 +187,15 @@ def _attributed(
     """
     model, window, time = fit.model, fit.model.setup.window, spans[0].end
     bins, found = model.comparisons.bins, []
+    sharpest = min(model.calibration.sensors[sensor].jumps.std for sensor in scans)
 
     def jumped(sensor: int, size: float) -> tuple[float, list[Place]]:
         jumps = model.calibration.sensors[sensor].jumps
         each = [jumps.evidence(span.start, span.end, size, window) for span in spans]
         odds = np.average(np.exp([log for log, _ in each]), weights=[s.probability for s in spans])
-        return math.log(odds), each[0][1]
+        # Where its moves scatter more than another's, that is mostly a signal that the other saw.
+        weight = (sharpest / jumps.std) ** 2 if jumps.std > sharpest else 1
+        return weight * math.log(odds), each[0][1]
 
     # The allowance for heavy tails must not favour the sensors that do not get it.
     alike = model.setup.drifts[list(scans)].all()

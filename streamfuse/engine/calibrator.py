@@ -25,6 +25,7 @@ from streamfuse.engine.state import Learnt, Recent
 from streamfuse.readings import Rows
 from streamfuse.results import Rejection
 
+_PATIENCE = 64  # windows after a refit, in which in hindsight only a surprise causes the next
 _LOGGED = 48, 1024  # exposures of a sensor that are kept, live and in hindsight
 
 
@@ -60,8 +61,10 @@ class Calibrator:
             and len(due.pending(calibration)) > 0
         )
         full = calibration.is_full(setup)
-        # In hindsight these fits correct nothing. They judge the bins before those are merged.
-        patient = self._archive is not None and not full
+        # In hindsight these fits correct nothing. They judge the bins before those are merged,
+        # and must find a step while the sensors' own jumps are still remembered.
+        lately = time - (calibration.fitted_until or 0) < _PATIENCE * setup.window
+        patient = self._archive is not None and lately and not full
         wanted = forced or due.is_due(calibration, setup, white, patient=patient)
         refitted = wanted and self._refit(time, standard)
         calibration = learnt.calibration

@@ -25,6 +25,16 @@ def test_a_small_step_late_in_a_long_record_is_found_wherever_it_falls_in_a_bloc
     assert bench.coverage(outcome) > 0.9
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_step_is_named_though_the_backup_is_seldom_read(seed):
+    bench = Bench(60_000, seed, step=0.01)
+    bench.signal += 10
+    bench.sensor(curve=decay(life=30_000), noise=0.2)
+    bench.sensor(curve=decay(life=30_000), noise=0.2, on=bench.tick % 120 < 10)
+    bench.parts[0]["value"][33_333:] *= 1.035
+    assert bench.run(hindsight=True).events == [("sensor_step", "a"), ("ratio_step", "a")]
+
+
 def test_the_pass_that_publishes_says_once_that_a_sensor_is_set_aside():
     bench = Bench(12_000).pair()
     rows = bench.parts[1]
