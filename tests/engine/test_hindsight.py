@@ -1,9 +1,13 @@
 """What is particular to the two passes: their longer blocks, their rarer refits, their events."""
 
+from unittest.mock import MagicMock
+
 import numpy as np
 import pytest
 
-from tests.bench import START, TICK, Bench, decay
+from streamfuse.engine.engine import Engine
+from streamfuse.readings import Readings
+from tests.bench import START, TICK, Bench, decay, instrument
 
 
 def knocked(ticks, at, factor):
@@ -25,14 +29,20 @@ def test_a_small_step_late_in_a_long_record_is_found_wherever_it_falls_in_a_bloc
     assert bench.coverage(outcome) > 0.9
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_step_is_named_though_the_backup_is_seldom_read(seed):
-    bench = Bench(60_000, seed, step=0.01)
-    bench.signal += 10
-    bench.sensor(curve=decay(life=30_000), noise=0.2)
-    bench.sensor(curve=decay(life=30_000), noise=0.2, on=bench.tick % 120 < 10)
-    bench.parts[0]["value"][33_333:] *= 1.035
-    assert bench.run(hindsight=True).events == [("sensor_step", "a"), ("ratio_step", "a")]
+def test_refits_are_put_off_only_briefly_where_the_backup_is_seldom_read():
+    # A stale fit would miss a step until the jump that names its sensor is forgotten.
+    bench = Bench(30_000)
+    bench.sensor(curve=decay()).sensor(curve=decay(), on=bench.tick % 120 < 10)
+
+    def refits(pass_):
+        timer = MagicMock()
+        engine = Engine(instrument(), timer=timer, pass_=pass_)
+        engine.push(Readings(bench.rows))
+        while engine.busy:
+            engine.advance()
+        return timer.call_count
+
+    assert 0.7 * refits("live") < refits("calibration")
 
 
 def test_the_pass_that_publishes_says_once_that_a_sensor_is_set_aside():

@@ -1,4 +1,4 @@
-"""Equations (9.1), (9.2) and (10.1) to (10.5), against the dense likelihood that they maximise."""
+"""Equations (9.1), (9.2) and (10.1) to (10.5) and (10.8), against the likelihood and the truth."""
 
 import numpy as np
 import pytest
@@ -93,3 +93,10 @@ def test_sensors_are_combined_by_their_precisions():
     np.testing.assert_allclose(found.variances, shares**2 @ white + 0.25 * wander)
     np.testing.assert_allclose(found.wander, 0.75 * wander)
     np.testing.assert_allclose(found.sampling_variance, 0.3 * means.rows["sampling_error"][::2])
+
+
+@pytest.mark.parametrize("slope", [0, 0.2])
+def test_only_a_slope_that_lasts_is_learnt_as_one(slope):
+    means = sensor_means([0.1], 200)
+    means = means._replace(means=means.means + slope * np.arange(200))
+    assert learnt(means).slope_variance.value == pytest.approx(slope**2, rel=0.2)
