@@ -62,8 +62,8 @@ def _refit(before: Calibration, request: Request) -> Refitted:
     fit = _linearised(before.bins.compress(used), before, request)
     if len(fit.trust):
         fit = learn(fit, hindsight=request.hindsight)
-    # The chosen priors may put the gains far from where the broad ones did.
-    for left in reversed(range(_LINEARISATIONS)):
+    # The priors that are chosen for curves may put the gains far from where the broad ones did.
+    for left in reversed(range(_LINEARISATIONS if fit.model.curves.families else 1)):
         selection, held, common = _select(fit, before.anchor, hindsight=request.hindsight)
         if not left or (model := _relinearised(fit, selection.weights.mean, _FAR)) is None:
             break
