@@ -60,7 +60,8 @@ def test_wear_during_an_outage_is_a_step_of_either_sensor():
     ]
     outcome = bench.run()
     assert [kind for kind, _ in outcome.events] == ["ratio_step"]
-    assert outcome.fused()["std"][-1] > 0.15
+    stds = outcome.fused()["std"]
+    assert stds[-1] > 4 * stds[600]
 
 
 @pytest.mark.parametrize("value", [None, 0.0])
