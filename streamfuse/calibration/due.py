@@ -27,8 +27,8 @@ def pending(calibration: Calibration) -> Rows:
     return bins if until is None else bins.compress(bins["end"] >= until)
 
 
-def is_due(calibration: Calibration, setup: Setup, white: White, *, patient: bool) -> bool:
-    """Equation (8.4), for each link. If `patient`, a better correction is no reason."""
+def is_due(calibration: Calibration, setup: Setup, white: White) -> bool:
+    """Equation (8.4), for each link."""
     if not len(new := pending(calibration)):
         return False
     if (until := calibration.fitted_until) is None:
@@ -52,7 +52,7 @@ def is_due(calibration: Calibration, setup: Setup, white: White, *, patient: boo
     first, second = calibration.bins["sensor"][calibration.bins["end"] < until].T
     return any(
         not np.count_nonzero((first == link[0]) & (second == link[1]))
-        or _tell(new.take(own), calibration, setup, white, resting=resting or patient)
+        or _tell(new.take(own), calibration, setup, white, resting=resting)
         for link, own in binning.by_link(new).items()
     )
 

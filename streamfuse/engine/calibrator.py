@@ -25,7 +25,6 @@ from streamfuse.engine.state import Learnt, Recent
 from streamfuse.readings import Rows
 from streamfuse.results import Rejection
 
-_PATIENCE = 64  # windows after a refit, in which in hindsight only a surprise causes the next
 _LOGGED = 48, 1024  # exposures of a sensor that are kept, live and in hindsight
 
 
@@ -61,11 +60,8 @@ class Calibrator:
             and len(due.pending(calibration)) > 0
         )
         full = calibration.is_full(setup)
-        # In hindsight these fits correct nothing. They judge the bins before those are merged,
-        # and must find a step while the sensors' own jumps are still remembered.
-        lately = time - (calibration.fitted_until or 0) < _PATIENCE * setup.window
-        patient = self._archive is not None and lately and not full
-        wanted = forced or due.is_due(calibration, setup, white, patient=patient)
+        # Also in hindsight: fewer refits on the way leave the last fit worse on real records.
+        wanted = forced or due.is_due(calibration, setup, white)
         refitted = wanted and self._refit(time, standard)
         calibration = learnt.calibration
         if full:

@@ -1,13 +1,9 @@
-"""What is particular to the two passes: their longer blocks, their rarer refits, their events."""
-
-from unittest.mock import MagicMock
+"""What is particular to the two passes: their longer blocks, and their events."""
 
 import numpy as np
 import pytest
 
-from streamfuse.engine.engine import Engine
-from streamfuse.readings import Readings
-from tests.bench import START, TICK, Bench, decay, instrument
+from tests.bench import START, TICK, Bench, decay
 
 
 def knocked(ticks, at, factor):
@@ -27,22 +23,6 @@ def test_a_small_step_late_in_a_long_record_is_found_wherever_it_falls_in_a_bloc
     assert (step.time - START) / TICK == pytest.approx(at, abs=30)
     assert bench.curve_error(outcome) < 0.003
     assert bench.coverage(outcome) > 0.9
-
-
-def test_refits_are_put_off_only_briefly_where_the_backup_is_seldom_read():
-    # A stale fit would miss a step until the jump that names its sensor is forgotten.
-    bench = Bench(30_000)
-    bench.sensor(curve=decay()).sensor(curve=decay(), on=bench.tick % 120 < 10)
-
-    def refits(pass_):
-        timer = MagicMock()
-        engine = Engine(instrument(), timer=timer, pass_=pass_)
-        engine.push(Readings(bench.rows))
-        while engine.busy:
-            engine.advance()
-        return timer.call_count
-
-    assert 0.7 * refits("live") < refits("calibration")
 
 
 def test_the_pass_that_publishes_says_once_that_a_sensor_is_set_aside():
