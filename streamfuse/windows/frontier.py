@@ -130,10 +130,13 @@ class Frontier:
         rows, free = own.quarantine.rows, self._timing.free_step
         others = (each for each in self._watermarks.values() if each.sensor == rows["sensor"][0])
         latest = max((each.clock.time or -END for each in others if each is not own), default=-END)
-        if not own.clock.time or own.clock.time < latest:
-            clocks = np.maximum.accumulate(np.append(latest, rows["time"]))
-            return int(clocks[np.argmax(np.append(np.diff(clocks) > free, True))])
-        return -END
+        reached = own.clock.time or -END
+        # Another sensor may have vouched for the start of the run already.
+        begun = own.jump and own.gap and max(own.gap[0], own.gap[1] - free - 1) < latest
+        if reached >= latest and not begun:
+            return -END
+        clocks = np.maximum.accumulate(np.append(max(latest, reached), rows["time"]))
+        return int(clocks[np.argmax(np.append(np.diff(clocks) > free, True))])
 
     def _is_undecided(self, source: str) -> bool:
         """Whether it went back after a jump that the others, still being read, may yet reach."""

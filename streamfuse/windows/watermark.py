@@ -213,6 +213,8 @@ class Watermark(msgspec.Struct):
         rows, (window, grace) = pending.rows[:count], unit.timing
         times = rows["time"]
         clocks = self.clock.running(times)
+        if self.clock.time is None and self.jump:
+            self.gap = -END, int(times[0])
         windows, discounts = clocks // window, self.clock.advance(clocks, unit.timing)
         waits = grace if unit.lone else np.maximum(discounts, grace)
         late = drop = (times // window < (clocks[1:] - waits) // window) | (times < unit.closed)

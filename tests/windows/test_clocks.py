@@ -1,6 +1,7 @@
 """One sensor's clock costs no other sensor a reading, live, on a backlog, or in a file."""
 
 import gzip
+import itertools
 from pathlib import Path
 
 import msgspec
@@ -251,6 +252,23 @@ def test_a_sensor_without_a_key_may_move_between_partitions(run_length):
         driver.advance()
     assert driver.engine.watermark() == START + 890 * TICK
     assert_same(driver.finish(), run(instrument(), rows), rtol=0)
+
+
+@pytest.mark.parametrize("last_used_before", [True, False])
+@pytest.mark.parametrize(
+    "order", list(itertools.permutations(["a0", "a1", "a2", "b"])), ids=" ".join
+)
+def test_a_backlog_without_a_key_is_released_to_its_end_in_any_order(order, last_used_before):
+    """The twin may vouch for the start of the last run before the run ahead of that is read."""
+    ticks, driver = np.arange(900), Driver()
+    main = rows_of(START + TICK * ticks, np.full(900, 10.0), 0)
+    backup = rows_of(START + TICK * ticks[::25], np.full(36, 10.0), 1)
+    runs = np.digitize(ticks, [100, 300, 500, 700])
+    names = np.array(["a0", "a2" if last_used_before else "a1", "a1", "a0", "a2"])[runs]
+    for done, name in enumerate(order, 1):
+        driver.engine.push(Readings(backup if name == "b" else main[names == name]), name)
+        driver.advance(order[done:])
+    assert driver.engine.watermark() == START + 890 * TICK
 
 
 def test_the_order_within_a_message_does_not_matter():
