@@ -70,6 +70,12 @@ class Bench:
         self.signal = 10 + np.cumsum(self.random.normal(0, step, ticks))
         self.parts, self.factors = [], []
 
+    def scale(self, sensor, factors):
+        """Multiply a sensor's gain by a factor for each tick."""
+        own = factors[(self.parts[sensor]["time"] - START) // TICK]
+        self.parts[sensor]["value"] *= own
+        self.factors[sensor] = self.factors[sensor] * own
+
     def sensor(self, duty=1.0, curve=np.ones_like, noise=0.05, gain=1.0, worn=0, on=True):
         """Add the next sensor. `duty` and `on` may vary by tick."""
         ticks = np.flatnonzero((self.random.random(len(self.tick)) < duty) & on)

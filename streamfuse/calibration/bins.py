@@ -1,5 +1,6 @@
 """All comparisons between sensors so far, as a bounded number of weighted means."""
 
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -69,6 +70,12 @@ def by_link(bins: Rows) -> dict[tuple[int, int], Ints]:
     return {
         divmod(code, 1 << 16): (codes == code).nonzero()[0] for code in sorted(set(codes.tolist()))
     }
+
+
+def too_many(bins: Rows) -> bool:
+    """Whether some link has more than it may keep live."""
+    counts = Counter((bins["sensor"] @ _CODES).tolist())
+    return bool(counts) and max(counts.values()) > allowance(len(counts), LIVE)
 
 
 def sensitivities(bins: Rows, setup: Setup) -> Floats:

@@ -39,9 +39,9 @@ class Family(NamedTuple):
     alike: bool  # its sensors' ages are so close that their ratio is almost blind to wear
     expected: float | None  # without a twin, the amplitude that heavy wear would have by now
 
-    def at(self, points: Points, table: Floats) -> Floats:
-        """The rows of a table on the grid, at these points."""
-        return interpolated(table, points.age * self.members[points.sensor] / self.span)
+    def at(self, points: Points) -> Floats:
+        """The features at these points."""
+        return interpolated(self.table, points.age * self.members[points.sensor] / self.span)
 
 
 class Curves:
@@ -77,7 +77,7 @@ class Curves:
 
     def at(self, points: Points) -> Floats:
         """The features."""
-        blocks = [family.at(points, family.table) for family in self.families.values()]
+        blocks = [family.at(points) for family in self.families.values()]
         return np.concatenate([np.empty((len(points.time), 0)), *blocks], 1)
 
 

@@ -198,14 +198,9 @@ class Calibration(msgspec.Struct):
         bins["gain"], bins["zero"] = found.gain.reshape(-1, 2), found.zero.reshape(-1, 2)
         self.bins = in_order(self.bins, bins)
 
-    def is_full(self, setup: Setup) -> bool:
+    def is_full(self) -> bool:
         """Whether it has too many service periods, or some link too many bins."""
-        if len(self.boundaries) > _MOST_BOUNDARIES:
-            return True
-        first, second = self.bins["sensor"][:, 0], self.bins["sensor"][:, 1]
-        counts: list[int] = np.bincount(first.astype(int) * len(setup.roles) + second).tolist()
-        links = len(counts) - counts.count(0)
-        return links > 0 and max(counts) > binning.allowance(links, binning.LIVE)
+        return len(self.boundaries) > _MOST_BOUNDARIES or binning.too_many(self.bins)
 
     def bound(self, setup: Setup, white: White, archive: Archive | None) -> None:
         """Fold old service periods and merge bins."""

@@ -41,7 +41,7 @@ class Predictor:
         taken = design.matrix[:, :size] @ mean[:size]
         for main, family in design.curves.families.items():
             for side, points in enumerate(comparisons.sides):
-                wear = family.at(points, curves[main].table[:, None])[:, 0]
+                wear = curves[main].at(points.age * family.members[points.sensor])
                 taken -= comparisons.on_gain[:, side] * wear
         self._residual = gaussian.whitened @ np.append(-mean, 1)
         self._free = self._residual.copy()

@@ -65,9 +65,9 @@ def _refit(before: Calibration, request: Request) -> Refitted:
     # The priors that are chosen for curves may put the gains far from where the broad ones did.
     for left in reversed(range(_LINEARISATIONS if fit.model.curves.families else 1)):
         selection, held, common = _select(fit, before.anchor, hindsight=request.hindsight)
-        if not left or (model := _relinearised(fit, selection.weights.mean, _FAR)) is None:
+        if not left or (moved := _relinearised(fit, selection.weights.mean, _FAR)) is None:
             break
-        fit = Fit(model, fit.boundaries, fit.variances, fit.trust, fit.priors)
+        fit = moved
     curves = {
         main: _curve(fit, selection, main, family, before.curves.get(main), common)
         for main, family in fit.model.curves.families.items()
@@ -108,12 +108,12 @@ def _linearised(bins: Rows, calibration: Calibration, request: Request) -> Fit:
     for _ in range(_LINEARISATIONS - 1):
         if (moved := _relinearised(fit, fit.gaussian.weights.mean, _LINEAR)) is None:
             break
-        fit = Fit(moved, boundaries, fit.variances, fit.trust, last)
+        fit = moved
     return fit
 
 
-def _relinearised(fit: Fit, weights: Floats, least: float) -> Model | None:
-    """The model about these weights, if they move some log gain by `least`."""
+def _relinearised(fit: Fit, weights: Floats, least: float) -> Fit | None:
+    """The fit about these weights, if they move some log gain by `least`."""
     model, bins = fit.model, fit.model.comparisons.bins
     if not model.setup.settings.offset:
         return None
@@ -125,7 +125,8 @@ def _relinearised(fit: Fit, weights: Floats, least: float) -> Model | None:
     bins, step = bins.copy(), np.sign(change) * np.log1p(np.abs(change))
     level = model.comparisons.on_gain[:, 0].mean() * np.exp(bins["gain"])
     bins["gain"], bins["zero"] = bins["gain"] + step, zeros + level * (change - np.expm1(step))
-    return Model(bins, model.calibration, model.setup, model.white)
+    moved = Model(bins, model.calibration, model.setup, model.white)
+    return Fit(moved, fit.boundaries, fit.variances, fit.trust, fit.priors)
 
 
 def _select(

@@ -59,7 +59,7 @@ class Calibrator:
             and (last or self._diagnosis.near_tolerance(time) is not None)
             and len(due.pending(calibration)) > 0
         )
-        full = calibration.is_full(setup)
+        full = calibration.is_full()
         # Also in hindsight: fewer refits on the way leave the last fit worse on real records.
         wanted = forced or due.is_due(calibration, setup, white)
         refitted = wanted and self._refit(time, standard)

@@ -40,12 +40,6 @@ def red(bench, std, memory):
     return lfilter([std * (1 - keep**2) ** 0.5], [1, -keep], bench.random.normal(size=len(TICKS)))
 
 
-def scale(bench, sensor, factors):
-    rows = bench.parts[sensor]
-    rows["value"] *= factors[ticks_of(rows)]
-    bench.factors[sensor] = bench.factors[sensor] * factors[ticks_of(rows)]
-
-
 def note(tick, action, sensor=0):
     return Note(START + tick * TICK, sensor, action)
 
@@ -119,7 +113,7 @@ def warmed(bench):
     """The first sensor's gain follows a temperature that its readings carry."""
     temperature = 15 + 8 * np.sin(TICKS / 100) + red(bench, 3, 500)
     bench.sensor().sensor(noise=0.02, on=TICKS < 6_000)
-    scale(bench, 0, np.exp(0.004 * (temperature - 15)))
+    bench.scale(0, np.exp(0.004 * (temperature - 15)))
     bench.parts[0]["covariate_0"] = temperature
     return bench
 
@@ -141,7 +135,7 @@ def soiled(bench, rains):
     for tick, left in rains:
         dirt[tick:] -= (1 - left) * dirt[tick]
     bench.sensor(noise=0.02).sensor(noise=0.02, on=TICKS % 200 < 20)
-    scale(bench, 0, np.exp(-dirt))
+    bench.scale(0, np.exp(-dirt))
     return bench
 
 
@@ -162,7 +156,7 @@ def test_dirt_is_followed_through_rain_and_cleanings(logged):
 def test_the_loss_to_dirt_leaves_out_what_a_covariate_does():
     bench = soiled(bench_of(), RAINS)
     loss, temperature = 1 - bench.factors[0][-1], 15 + 8 * np.sin(TICKS / 70)
-    scale(bench, 0, np.exp(0.004 * (temperature - 15)))
+    bench.scale(0, np.exp(0.004 * (temperature - 15)))
     bench.parts[0]["covariate_0"] = temperature
     config = instrument(CHECKED, degradation={"recovers": True}, covariates=["temperature"])
     curve = bench.run(config).curve
@@ -172,7 +166,7 @@ def test_the_loss_to_dirt_leaves_out_what_a_covariate_does():
 
 def test_a_cleaning_takes_back_no_rise_that_was_larger_than_the_dirt():
     bench = soiled(bench_of(), [(5_100, 0), (9_100, 0)])
-    scale(bench, 0, np.where(TICKS > 1_500, 1.25, 1))
+    bench.scale(0, np.where(TICKS > 1_500, 1.25, 1))
     notes = [note(5_100, "cleaned"), note(9_100, "cleaned")]
     outcome = run(instrument(CHECKED, degradation={"recovers": True}), bench.rows, notes=notes)
     assert outcome.events == [("sensor_step", "a")]
@@ -208,7 +202,7 @@ def test_a_misfit_names_the_setting_that_would_explain_it_and_widens_the_interva
 def replaced(at=6_000):
     bench, new = bench_of(), at <= TICKS
     bench.sensor(1).sensor(0.2, decay())
-    scale(bench, 0, decay()(TICKS + 1 - at * new) * np.where(new, 1.03, 1))
+    bench.scale(0, decay()(TICKS + 1 - at * new) * np.where(new, 1.03, 1))
     return bench
 
 
@@ -254,7 +248,7 @@ def test_a_note_that_comes_days_late_puts_later_estimates_right():
 
 def test_readings_in_a_pause_are_flagged_and_teach_nothing():
     bench, paused = bench_of().pair(), abs(TICKS - 5_000) < 500
-    scale(bench, 0, np.where(paused, 0.9, 1))
+    bench.scale(0, np.where(paused, 0.9, 1))
     outcome = run(instrument(), bench.rows, notes=[note(4_501, "paused"), note(5_500, "resumed")])
     rows = outcome.corrected("a")
     assert (rows["outlier"] == paused[ticks_of(rows)]).mean() > 0.9995
@@ -265,7 +259,7 @@ def test_readings_in_a_pause_are_flagged_and_teach_nothing():
 @pytest.mark.parametrize("sensor, size", [(0, 0.95), (1, 1.05), (0, 1.05)])
 def test_a_knock_is_put_down_to_its_sensor_and_does_not_bend_the_curve(sensor, size):
     bench = bench_of().pair()
-    scale(bench, sensor, np.where(TICKS > 7_345, size, 1))
+    bench.scale(sensor, np.where(TICKS > 7_345, size, 1))
     driver = Driver()
     driver.push(bench.rows)
     driver.restart()
@@ -290,7 +284,7 @@ def test_a_mains_knock_is_not_blamed_on_the_sensor_that_it_is_judged_by(size):
     bench = Bench(len(TICKS), step=0.001)
     bench.signal += 10
     bench.sensor(curve=decay(0.1)).sensor(0.3)
-    scale(bench, 0, np.where(TICKS > 8_000, size, 1) * (1 + red(bench, 0.003, 30)))
+    bench.scale(0, np.where(TICKS > 8_000, size, 1) * (1 + red(bench, 0.003, 30)))
     outcome = bench.run(instrument([PAIR[0], {"name": "b", "role": "independent", "gain": 1}]))
     assert [sensor for kind, sensor in outcome.events if kind == "sensor_step"] == ["a"]
     assert bench.coverage(outcome) > 0.9
@@ -300,7 +294,7 @@ def test_a_recalibration_between_visits_at_different_levels_is_not_taken_for_an_
     bench = bench_of()
     bench.signal += 10 + 2 * np.clip(TICKS / 1_000 - 8, 0, 1)
     bench.sensor(curve=decay(0.1)).sensor(noise=0.02, on=TICKS % 2_500 < 300)
-    scale(bench, 0, np.where(TICKS > 9_000, 0.92, 1) * (1 + red(bench, 0.003, 30)))
+    bench.scale(0, np.where(TICKS > 9_000, 0.92, 1) * (1 + red(bench, 0.003, 30)))
     driver = Driver(instrument(CHECKED))
     driver.engine.note([note(9_001, "recalibrated")])
     driver.push(bench.rows)
@@ -332,7 +326,7 @@ def test_a_step_that_nothing_can_place_is_said_to_be_either_sensors_and_widens_t
     bench, there = Bench(len(TICKS), step=0.02), abs(TICKS - 6_000) > 1_000
     bench.signal += 10
     bench.sensor(on=there).sensor(on=there)
-    scale(bench, 0, np.where(TICKS > 6_000, 1.02, 1))
+    bench.scale(0, np.where(TICKS > 6_000, 1.02, 1))
     outcome = bench.run(instrument(TWO))
     assert [kind for kind, _ in outcome.events] == ["ratio_step"]
     assert bench.coverage(outcome) > 0.9
@@ -343,7 +337,7 @@ def test_sensors_that_drift_apart_are_reported_and_the_estimate_does_not_step_wh
     drift,
 ):
     bench = bench_of().sensor().sensor(on=TICKS < 11_900)
-    scale(bench, 1, 1 + drift * TICKS / len(TICKS))
+    bench.scale(1, 1 + drift * TICKS / len(TICKS))
     outcome = bench.run(instrument(TWO))
     assert kinds(outcome) == ({"sensors_drift"} if drift else set())
     fused = outcome.fused()
@@ -406,7 +400,7 @@ def test_the_nights_of_a_sensor_that_reads_by_day_get_no_estimates_and_no_events
 def test_the_state_stays_bounded_over_hundreds_of_service_periods():
     bench, driver, sizes = bench_of(), Driver(instrument(CHECKED)), []
     bench.sensor(noise=0.02).sensor(0.3, noise=0.02)
-    scale(bench, 0, decay(0.05, 100)(TICKS % 50 + 1))
+    bench.scale(0, decay(0.05, 100)(TICKS % 50 + 1))
     for period, rows in enumerate(
         np.split(bench.rows, ticks_of(bench.rows).searchsorted(TICKS[50::50]))
     ):

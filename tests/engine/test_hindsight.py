@@ -8,9 +8,7 @@ from tests.bench import START, TICK, Bench, decay
 
 def knocked(ticks, at, factor):
     bench = Bench(ticks, step=0.003).pair(decay(life=ticks / 2))
-    later = bench.parts[0]["time"] > START + at * TICK
-    bench.parts[0]["value"][later] *= factor
-    bench.factors[0][later] *= factor
+    bench.scale(0, np.where(bench.tick > at, factor, 1))
     return bench
 
 

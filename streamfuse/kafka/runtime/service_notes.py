@@ -64,7 +64,7 @@ class ServiceNotes:
         """Hold again what was held of these messages, which were taken before the restore."""
         for message in messages:
             if self._keys and self._keys.format == "text":  # then the key decides, and is quick
-                unit = self._keys.unit_if_any(message.key(), message.headers())
+                unit = self._keys.unit_if_any(message.key(), None)
                 if unit in self._engine.units or self._is_elsewhere(unit):
                     continue
             for note in self._decode(message)[0]:
