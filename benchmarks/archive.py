@@ -1,6 +1,6 @@
 """`replay` on a file the size of the VIRGO record: its time against pandas, and its memory."""
 
-import os
+import re
 import subprocess
 import sys
 import time
@@ -15,13 +15,16 @@ _PANDAS = "import sys, pandas; pandas.read_csv(sys.argv[1]).to_csv(sys.argv[2], 
 
 def _python(*arguments: object) -> tuple[float, float]:
     """Seconds from start to exit, and the peak memory in MB."""
-    began = time.perf_counter()
+    began, peak = time.perf_counter(), 0
     with subprocess.Popen(
         [sys.executable, *map(str, arguments)], stdout=subprocess.DEVNULL
     ) as child:
-        _, status, usage = os.wait4(child.pid, 0)
-    assert status == 0, arguments
-    return time.perf_counter() - began, usage.ru_maxrss / 1000
+        while child.poll() is None:  # its ru_maxrss would be at least this process's size
+            found = re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{child.pid}/status").read_text())
+            peak = int(found[1]) if found else peak
+            time.sleep(0.05)
+    assert child.returncode == 0, arguments
+    return time.perf_counter() - began, peak / 1000
 
 
 def _record(folder: Path, days: float) -> Path:

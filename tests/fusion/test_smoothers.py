@@ -1,5 +1,6 @@
 """Both engines against a dense, exact Gaussian process."""
 
+import gc
 from importlib import import_module
 
 import numpy as np
@@ -109,3 +110,17 @@ def test_sliding_carries_the_whole_past_across_blocks_and_gaps(smooth):
         assert found.windows[-1] == windows[start + 15]
         np.testing.assert_allclose(found.means, mean, atol=1e-9)
         np.testing.assert_allclose(found.variances, covariance.diagonal(), rtol=1e-7)
+
+
+def test_the_svgp_leaves_no_matrix_to_the_cycle_collector():
+    svgp, torch = import_module("streamfuse.fusion.svgp"), import_module("torch")
+    gc.collect()
+    gc.set_debug(gc.DEBUG_SAVEALL)
+    try:
+        svgp.smooth([Lattice(np.ones(23), np.zeros(24), np.ones(24), 0.0, 1.0)])
+        gc.collect()
+        sizes = [each.numel() for each in gc.garbage if isinstance(each, torch.Tensor)]
+    finally:
+        gc.set_debug(0)
+        gc.garbage.clear()
+    assert max(sizes, default=0) <= 24
