@@ -55,7 +55,7 @@ class Watermark(msgspec.Struct):
     quarantine: Quarantine = msgspec.field(default_factory=Quarantine)
     sensor: int = -1  # of the last reading that was accepted
     jump: int = 0  # the step that began the quarantine
-    gap: tuple[int, int] | None = None  # the start and the end of the last jump that was accepted
+    gap: tuple[int, int] | None = None  # the last jump that was accepted; a first is from -END
 
     def follows(self, rows: Rows, sender: Sender, timing: Timing, closed: int) -> bool:
         """The cheap path: accept a few readings that go on in order and in rhythm, if these do."""

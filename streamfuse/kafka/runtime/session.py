@@ -35,7 +35,7 @@ _TICK = 1.0  # quiet units and the gauges are looked after this often
 _BETWEEN_BARRIERS = 0.02  # so that a steady stream is taken in batches
 _BACKGROUND_WORK = 0.1  # of refits and finals, before new readings are looked for again
 _BETWEEN_LOOKS = 5.0  # at the topics' partition counts
-_BETWEEN_IDS = 0.25  # too short for a topic to be deleted, created and filled again
+_BETWEEN_IDS = 0.25  # at the topics' ids, which are also checked before a commit
 _RESULTS_WAIT = 1.0  # that results wait for a commit while there is more to do
 _OFFSETS_WAIT = 5.0  # the same for readings that have led to no result yet
 _OFFSETS_RENEWAL = 30.0  # an idle shard's offsets are committed again this often, or they expire
@@ -99,11 +99,13 @@ class Session:
         except RegistryUnavailable as error:
             self._health.unready(str(error))
             time.sleep(_TICK)
+            self._check_ids()
             return self.commit()
         self._health.unready("joining the group" if assignment is None else None)
-        if not self._has_provisional():
-            return self._commit_is_due() and self.commit()
-        if self._storing > _SLOW_STORING and self._renew_at:
+        if not (provisional := self._has_provisional()) and not self._commit_is_due():
+            return False
+        self._check_ids()  # after the last fetch, which may have been from a new topic
+        if provisional and self._storing > _SLOW_STORING and self._renew_at:
             self._commit_provisional()
         return self.commit()
 
@@ -198,13 +200,16 @@ class Session:
         """Where the sources end, if they are still the topics that the positions belong to."""
         ends = self._reader.ends()
         self._ends = ends.stable
-        if self._topic_ids and time.monotonic() - self._identified_at >= _BETWEEN_IDS:
-            self._identified_at = time.monotonic()
-            found = self._cluster.topic_ids(self._topic_ids)
-            for topic, before in self._topic_ids.items():
-                if found.get(topic) != before:
-                    raise TopicsChanged(f"the topic {topic} has been deleted")
+        if time.monotonic() - self._identified_at >= _BETWEEN_IDS:
+            self._check_ids()
         return ends
+
+    def _check_ids(self) -> None:
+        self._identified_at = time.monotonic()
+        found = self._cluster.topic_ids(self._topic_ids) if self._topic_ids else {}
+        for topic, before in self._topic_ids.items():
+            if found.get(topic) != before:
+                raise TopicsChanged(f"the topic {topic} has been deleted")
 
     def _tick(self, now: float) -> None:
         self._ticked_at = now

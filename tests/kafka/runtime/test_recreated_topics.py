@@ -1,6 +1,7 @@
 """A topic that is deleted and created again is read from its start, however far it has grown."""
 
 import threading
+import time
 
 import pytest
 
@@ -57,6 +58,26 @@ def test_while_the_daemon_runs(rig, monkeypatch, unawares):
             held.set()
         _recreate(rig)
     until(daemon.ready, "readiness")
+    _assert_read_from_its_start(rig)
+
+
+def test_nothing_is_committed_of_a_topic_that_is_refilled_between_two_looks(rig, monkeypatch):
+    look, armed, done = Session._look, threading.Event(), threading.Event()
+
+    def looking(self):
+        ends = look(self)
+        if armed.is_set() and not done.is_set():
+            _recreate(rig)
+            self._identified_at = time.monotonic() + 5  # as if it had all taken no time
+            done.set()
+        return ends
+
+    monkeypatch.setattr(Session, "_look", looking)
+    rig.configure(pair()).create().send(BEFORE)
+    rig.start()
+    rig.wait_for(rig.expected())
+    armed.set()
+    until(done.is_set, "the new topic")
     _assert_read_from_its_start(rig)
 
 
