@@ -48,6 +48,7 @@ class Daemon:
         self._create_topics = create_topics
         self._stop = threading.Event()
         self._give_up_at: float | None = None
+        self._finishing = False  # with the last commit, whose waits a stop does not end at once
         self._member: GroupMember | None = None
         self._has_committed = False
         self._retry = _FIRST_RETRY
@@ -115,6 +116,7 @@ class Daemon:
                     if session.step():
                         self._has_committed, self._retry = True, _FIRST_RETRY
             if self._give_up_at is None or time.monotonic() < self._give_up_at:
+                self._finishing = True
                 session.commit()
 
     def _wait(self, trouble: str) -> None:
@@ -130,7 +132,9 @@ class Daemon:
         self._monitor.beat()
         if waiting:
             self._monitor.set_ready(False, waiting)
-        if self._stop.is_set():
+        if self._finishing:
+            self._on_commit_wait()
+        elif self._stop.is_set():
             raise _Stopped
 
     def _on_commit_wait(self) -> None:

@@ -99,12 +99,10 @@ class Session:
         except RegistryUnavailable as error:
             self._health.unready(str(error))
             time.sleep(_TICK)
-            self._check_ids()
             return self.commit()
         self._health.unready("joining the group" if assignment is None else None)
         if not (provisional := self._has_provisional()) and not self._commit_is_due():
             return False
-        self._check_ids()  # after the last fetch, which may have been from a new topic
         if provisional and self._storing > _SLOW_STORING and self._renew_at:
             self._commit_provisional()
         return self.commit()
@@ -113,11 +111,13 @@ class Session:
         """Commit the shards' new results, state and offsets. False if there were none."""
         self._drop_revoked(self._member.assignment() or {})
         self._committed_at = time.monotonic()
-        if renew := self._committed_at >= self._renew_at:
-            self._renew_at = self._committed_at + _OFFSETS_RENEWAL
+        renew = self._committed_at >= self._renew_at
         shards = [shard for shard in self._shards if renew or shard.results or shard.moved]
         if not shards:
             return False
+        self._check_ids()  # the last fetch may have been from a new topic
+        if renew:
+            self._renew_at = self._committed_at + _OFFSETS_RENEWAL
         topic, results, batches = self._cluster.config.topic("state"), Results(), []
         with self._monitor.timer("commit"):
             for shard in shards:

@@ -81,6 +81,26 @@ def test_nothing_is_committed_of_a_topic_that_is_refilled_between_two_looks(rig,
     _assert_read_from_its_start(rig)
 
 
+def test_the_commit_at_a_stop_waits_for_a_slow_answer_about_the_ids(rig, monkeypatch):
+    ids, asked = Cluster.topic_ids, []
+
+    def slowly(self, topics):
+        asked.append(topics)
+        self.poll()  # as in any wait for Kafka
+        return ids(self, topics)
+
+    monkeypatch.setattr(Session, "_commit_is_due", lambda _: False)
+    monkeypatch.setattr(Session, "_has_provisional", lambda _: False)
+    monkeypatch.setattr("streamfuse.kafka.runtime.session._BETWEEN_IDS", float("inf"))
+    rig.configure(pair()).create().send(BEFORE)
+    daemon = rig.start()
+    until(lambda: daemon.metric("readings_total", instrument="probe") == 520, "the readings")
+    monkeypatch.setattr(Cluster, "topic_ids", slowly)
+    daemon.stop()
+    assert len(asked) == 1
+    assert rig.all_rows("corrected")
+
+
 def test_cursors_without_a_topic_id_go_on_and_then_get_one(rig, monkeypatch):
     rig.configure(pair()).create().send(BEFORE[:260])
     with monkeypatch.context() as patch:
