@@ -1,13 +1,12 @@
 """`replay` on a file the size of the VIRGO record: its time against pandas, and its memory."""
 
-import re
 import subprocess
 import sys
 import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks.harness import Row, Setting, side_by_side
+from benchmarks.harness import Row, Setting, memory, side_by_side
 
 _DAYS = 7_937  # 12 million readings
 _PANDAS = "import sys, pandas; pandas.read_csv(sys.argv[1]).to_csv(sys.argv[2], index=False)"
@@ -15,16 +14,15 @@ _PANDAS = "import sys, pandas; pandas.read_csv(sys.argv[1]).to_csv(sys.argv[2], 
 
 def _python(*arguments: object) -> tuple[float, float]:
     """Seconds from start to exit, and the peak memory in MB."""
-    began, peak = time.perf_counter(), 0
+    began, peak = time.perf_counter(), 0.0
     with subprocess.Popen(
         [sys.executable, *map(str, arguments)], stdout=subprocess.DEVNULL
     ) as child:
         while child.poll() is None:  # its ru_maxrss would be at least this process's size
-            found = re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{child.pid}/status").read_text())
-            peak = int(found[1]) if found else peak
+            peak = max(peak, memory(child.pid))
             time.sleep(0.05)
     assert child.returncode == 0, arguments
-    return time.perf_counter() - began, peak / 1000
+    return time.perf_counter() - began, peak
 
 
 def _record(folder: Path, days: float) -> Path:

@@ -116,7 +116,7 @@ def _state_bytes(rig: Rig, since: int) -> int:
 def measure(setting: Setting) -> Iterator[Row]:
     with deployment(setting, window=f"{WINDOW}s", keyed=True).create() as rig:
         fleet, daemon = Fleet(rig, _UNITS), _on_one_core(rig)
-        empty = memory(daemon, "VmRSS")
+        empty = memory(daemon.child.pid, "VmRSS")
         daemon.stop()
         for second in range(_HISTORY):
             fleet.send(second)
@@ -139,7 +139,7 @@ def measure(setting: Setting) -> Iterator[Row]:
             "under 2 s, no growing lag",
             bool(whole and most < 2 and last < first + 0.5),
         )
-        each = (memory(daemon, "VmRSS") - empty) * 1_000 / _UNITS
+        each = (memory(daemon.child.pid, "VmRSS") - empty) * 1_000 / _UNITS
         yield Row("... memory for each unit, buffers included", f"{each:.0f} kB")
         written = _state_bytes(rig, since) / (_UNITS * _LIVE / WINDOW) / 1_000
         work = "... state written for each unit and window"

@@ -85,7 +85,7 @@ def work_off(
         while any(each.offset < ends[each.topic] for each in group.committed(partitions, 30)):
             assert daemon.child.poll() is None, daemon.log
             time.sleep(0.05)
-        seconds, peak = _last_result(rig, daemon) - began, memory(daemon)
+        seconds, peak = _last_result(rig, daemon) - began, memory(daemon.child.pid)
         daemon.stop()
         group.close()
     return seconds, peak
@@ -135,7 +135,7 @@ def metric(daemon: Process, name: str) -> float:
     return sum(map(float, found))
 
 
-def memory(daemon: Process, kind: str = "VmHWM") -> float:
-    """MB: the peak, or with "VmRSS" the present."""
-    status = Path(f"/proc/{daemon.child.pid}/status").read_text()
-    return int(status.partition(f"{kind}:")[2].split()[0]) / 1000
+def memory(pid: int, kind: str = "VmHWM") -> float:
+    """MB: the peak, or with "VmRSS" the present. 0 of a child that has just ended."""
+    after = Path(f"/proc/{pid}/status").read_text().partition(f"{kind}:")[2]
+    return int(after.split()[0]) / 1000 if after else 0.0

@@ -58,7 +58,7 @@ def measure(setting: Setting) -> Iterator[Row]:
             share = (metric(daemon, "process_cpu_seconds_total") - before) / _IDLE
             yield Row(
                 "... that daemon, idle",
-                f"{memory(daemon, 'VmRSS'):.0f} MB",
+                f"{memory(daemon.child.pid, 'VmRSS'):.0f} MB",
                 f"{share:.1%} of a core",
             )
             daemon.stop()

@@ -27,6 +27,10 @@ def independents(*names):
     return [{"name": name, "role": "independent"} for name in names]
 
 
+def ticks_of(rows):
+    return (rows["time"] - START) // TICK
+
+
 def decay(loss=0.3, life=8_000):
     return lambda exposure: 1 + loss * np.expm1(-exposure / life)
 
@@ -72,7 +76,7 @@ class Bench:
 
     def scale(self, sensor, factors):
         """Multiply a sensor's gain by a factor for each tick."""
-        own = factors[(self.parts[sensor]["time"] - START) // TICK]
+        own = factors[ticks_of(self.parts[sensor])]
         self.parts[sensor]["value"] *= own
         self.factors[sensor] = self.factors[sensor] * own
 

@@ -132,7 +132,7 @@ class Frontier:
         latest = max((each.clock.time or -END for each in others if each is not own), default=-END)
         reached = own.clock.time or -END
         # Another sensor may have vouched for the start of the run already.
-        begun = own.jump and own.gap and max(own.gap[0], own.gap[1] - free - 1) < latest
+        begun = own.jump and own.gap and own.gap[0] < latest and own.gap[1] - latest <= free
         if reached >= latest and not begun:
             return -END
         clocks = np.maximum.accumulate(np.append(max(latest, reached), rows["time"]))

@@ -18,6 +18,7 @@ from tests.bench import (
     instrument,
     rms,
     run,
+    ticks_of,
 )
 
 REFERENCE = {"name": "b", "role": "reference"}
@@ -29,10 +30,6 @@ def bench_of(seed=0, swing=0):
     bench = Bench(len(TICKS), seed, step=0.005)
     bench.signal += swing * np.sin(2 * np.pi * TICKS / 1440)
     return bench
-
-
-def ticks_of(rows):
-    return (rows["time"] - START) // TICK
 
 
 def red(bench, std, memory):
