@@ -7,6 +7,10 @@ that one too would never end. So the barrier then goes to one of two places:
 - The stable ends, if all that is open began since the last look. They split no transaction, so
   one producer can keep several topics in step.
 - Otherwise, as when producers' transactions overlap, where the logs ended when the wait began.
+
+A commit's markers reach its partitions one by one, and seconds apart when a leader has moved. So if
+a transaction has ended on one partition, what is open on another may be the rest of it. That is
+waited for too, briefly, unless it grows: a producer cannot write while its markers are due.
 """
 
 import logging
@@ -19,6 +23,7 @@ _log = logging.getLogger(__name__)
 
 # Seconds. By default a broker aborts a transaction after 60, and looks for such every 10.
 LONGEST_WAIT = 90.0
+MARKER_WAIT = 5.0
 
 
 class Ends(NamedTuple):
@@ -30,8 +35,9 @@ class Ends(NamedTuple):
 
 class _Wait(NamedTuple):
     since: float
-    first: Offsets  # what had been written at the wait's first look
-    last: Offsets  # and at its latest
+    first: Ends  # the wait's first look
+    last: Offsets  # what had been written at its latest
+    deferred: Offsets | None = None  # the barrier to take if no marker turns out to be due
 
 
 class OpenTransactions:
@@ -49,11 +55,21 @@ class OpenTransactions:
 
     def barrier(self, ends: Ends, now: float) -> Offsets | None:
         """The next barrier, or None if it must wait."""
-        wait, self._wait = self._wait or _Wait(now, ends.written, ends.written), None
-        if not self._open(wait.last, ends):
-            return ends.stable
-        if not (still_open := self._open(wait.first, ends)):
-            return {s: min(wait.first[s], ends.stable[s]) for s in self._sources}
+        wait, self._wait = self._wait or _Wait(now, ends, ends.written), None
+        first, open_ = wait.first.written, self._open(ends.written, ends)
+        if not (still_open := self._open(first, ends)):
+            barrier = ends.stable
+            if self._open(wait.last, ends):
+                barrier = {s: min(first[s], ends.stable[s]) for s in self._sources}
+            settled = (s for s in self._sources if s not in open_)
+            moved = any(ends.stable[s] > wait.first.stable[s] for s in settled)
+            if open_ and moved and not wait.deferred:
+                self._wait = _Wait(now, ends, ends.written, deferred=barrier)
+                return None
+            return barrier
+        grown = any(ends.written[s] > first[s] for s in open_)
+        if wait.deferred and (grown or now - wait.since >= MARKER_WAIT):
+            return wait.deferred
         if now - wait.since < LONGEST_WAIT:
             self._wait = wait._replace(last=ends.written)
             return None

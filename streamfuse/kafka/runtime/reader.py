@@ -59,9 +59,9 @@ class Reader:
         return bool(owed) and self._fetching.isdisjoint(owed)
 
     def ends(self) -> Ends:
-        """Stable ends are read again if they moved, lest they fall amid one commit's markers."""
-        written = self._cluster.ends(self.queues, stable=False)
+        """Read again if they moved, lest a transaction be written and half committed meanwhile."""
         for _ in range(_BARRIER_READS):
+            written = self._cluster.ends(self.queues, stable=False)
             before, self._ends = self._ends, self._cluster.ends(self.queues)
             if self._ends == before:
                 break

@@ -3,14 +3,16 @@
 import json
 import random
 import uuid
+from contextlib import closing
 
 import pytest
 from confluent_kafka import Producer
 
-from streamfuse.kafka.client.cluster import Partition
+from streamfuse.kafka.client.cluster import Cluster, Partition
 from streamfuse.kafka.runtime import open_transactions, session
 from streamfuse.kafka.runtime.inbox import Inbox
-from streamfuse.kafka.runtime.open_transactions import Ends, OpenTransactions
+from streamfuse.kafka.runtime.open_transactions import MARKER_WAIT, Ends, OpenTransactions
+from streamfuse.kafka.runtime.reader import Reader
 from tests.kafka.rig import START, Reading, in_steps, pair, record, undisturbed, until
 
 pytestmark = pytest.mark.xdist_group("kafka")
@@ -109,7 +111,36 @@ def test_one_producers_transaction_over_two_topics_is_never_split():
     transactions = OpenTransactions([A, B])
     assert transactions.barrier(Ends({A: 9, B: 0}, {A: 0, B: 0}), 0) is None
     assert transactions.barrier(Ends({A: 9, B: 4}, {A: 0, B: 0}), 1) is None
-    assert transactions.barrier(Ends({A: 15, B: 6}, {A: 10, B: 6}), 2) == {A: 10, B: 6}
+    assert transactions.barrier(Ends({A: 15, B: 8}, {A: 10, B: 6}), 2) == {A: 10, B: 6}
+
+
+@pytest.mark.parametrize("seen_on_both", [False, True])
+def test_a_commit_whose_marker_is_slow_on_one_topic_is_not_split(seen_on_both):
+    transactions = OpenTransactions([A, B])
+    assert transactions.barrier(Ends({A: 9, B: 0}, {A: 0, B: 0}), 0) is None
+    assert transactions.barrier(Ends({A: 9, B: 4 * seen_on_both}, {A: 0, B: 0}), 1) is None
+    for now in (2, 3, 4):
+        assert transactions.barrier(Ends({A: 10, B: 4}, {A: 10, B: 0}), now) is None
+    assert transactions.barrier(Ends({A: 15, B: 5}, {A: 10, B: 5}), 5) == {A: 10, B: 5}
+
+
+@pytest.mark.parametrize(("written", "now"), [(16, 2), (15, 1 + MARKER_WAIT)])
+def test_the_next_transaction_is_known_by_its_growth_or_its_age(written, now):
+    transactions = OpenTransactions([A, B])
+    assert transactions.barrier(Ends({A: 9, B: 4}, {A: 0, B: 0}), 0) is None
+    assert transactions.barrier(Ends({A: 15, B: 5}, {A: 10, B: 5}), 1) is None
+    assert transactions.barrier(Ends({A: written, B: 9}, {A: 10, B: 9}), now) == {A: 10, B: 5}
+
+
+def test_a_transaction_between_the_two_questions_of_a_look_is_seen_to_be_open(rig, monkeypatch):
+    rig.configure(pair())
+    logs = iter([{A: 0, B: 0}, *[{A: 10, B: 4}] * 5])
+    with Cluster(rig.config) as cluster:
+        monkeypatch.setattr(
+            cluster, "ends", lambda _, stable=True: {A: 10, B: 0} if stable else next(logs)
+        )
+        with closing(Reader(cluster, [Inbox({A: 0, B: 0})])) as reader:
+            assert OpenTransactions([A, B]).barrier(reader.ends(), 0) is None
 
 
 @pytest.mark.parametrize("seed", range(20))
