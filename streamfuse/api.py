@@ -38,6 +38,7 @@ from streamfuse.readings import (
     Rows,
 )
 from streamfuse.results import Results
+from streamfuse.threads import OneBlasThread
 
 _DTYPES = {datetime: TIME, float: "f8", int: "i8", bool: "?", str: "O"}
 # Arrays have one unit and no origin, and an original stays as bytes.
@@ -52,6 +53,7 @@ _COLUMNS = {
     }
     for kind in RESULT_KINDS
 }
+_one_blas_thread = OneBlasThread()  # the imports above have loaded numpy's and scipy's
 
 
 @dataclass(frozen=True)
@@ -192,6 +194,7 @@ class Stream:
             raise StateError("the snapshot is corrupt, or not from Stream.snapshot") from None
         self._engine: Engine | None = Engine(self._instrument, stored)
 
+    @_one_blas_thread
     def push(
         self,
         time: ArrayLike,
@@ -228,6 +231,7 @@ class Stream:
             stored[_TIMES] = {"repeated": msgspec.msgpack.encode(self._hour.state)}
         return msgspec.msgpack.encode(stored)
 
+    @_one_blas_thread
     def finish(self) -> Tables:
         """End the stream, and finalise its last windows."""
         engine, self._engine = self._open(), None
@@ -246,6 +250,7 @@ def _instrument(**settings: Any) -> Instrument:
     return instrument
 
 
+@_one_blas_thread
 def _in_hindsight(instrument: Instrument, readings: Readings, notes: Sequence[Note] = ()) -> Tables:
     readings, wild = screened(instrument, readings)
     steps = replay(instrument, lambda: [readings], notes=notes, hindsight=True)
