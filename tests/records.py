@@ -61,7 +61,7 @@ def colocated(records, parameter, column, hindsight):
 def reef(records, hindsight):
     """A light sensor's daily sums, and a reference's on every third day."""
     days = pd.read_csv(records / "lizard_island_light.csv", index_col="date", parse_dates=True)
-    days = days.groupby(level=0).first().tz_localize(None)
+    days = days.groupby(level=0).first().tz_convert(None)
     sensor, truth, given = days["sumx"], days["sumy"], np.arange(len(days)) % 3 == 0
 
     def error(corrected):
