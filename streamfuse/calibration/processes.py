@@ -183,8 +183,7 @@ class Processes:
 
     def _slowed(self, term: Term, points: Points) -> Points:
         """A walk's rate was seen over some span. Beyond, drift is taken to grow more slowly."""
-        seen = self._comparisons.checked if term.owner == SHARED else self._vector(term) != 0
-        times = self._comparisons.bins["time"][seen]
+        times = self._comparisons.bins["time"][self._vector(term) != 0]
         if not len(times) or not (span := float(np.ptp(times))):
             return points
         beyond, span = np.maximum(points.time - times[-1], 0), _STEADY * span
@@ -237,7 +236,9 @@ class Processes:
         """How far each comparison moves with the term."""
         if (key := (term.on_zero, term.owner)) not in self._vectors:
             slopes = self._comparisons.on_zero if term.on_zero else self._comparisons.on_gain
-            self._vectors[key] = np.add(*(slopes * self._loadings(term)).T)
+            vector = np.add(*(slopes * self._loadings(term)).T)
+            # A shared term cancels between two of its members. Rounding would leave a trace.
+            self._vectors[key] = vector * (self._comparisons.checked | (term.owner != SHARED))
         return self._vectors[key]
 
     def _groups(self, variances: Variances) -> Iterator[list[Term]]:
