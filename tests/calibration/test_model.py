@@ -12,6 +12,7 @@ from streamfuse.calibration.evidence import select_priors
 from streamfuse.calibration.jumps import Jumps
 from streamfuse.calibration.periods import Boundary, age
 from streamfuse.calibration.prediction import Predictor
+from streamfuse.calibration.terms import SHARED, Term
 from streamfuse.calibration.trajectory import Covariates, Trajectory
 from streamfuse.windows.summary import summarise
 from tests.bench import series_of
@@ -77,6 +78,18 @@ def test_wander_in_merged_bins_is_the_mean_of_the_process_over_them():
     np.testing.assert_allclose(
         fit.model.processes.covariance(fit.variances)[0], expected, atol=2e-3
     )
+
+
+def test_a_shared_zero_cancels_exactly_between_the_sensors_that_share_it():
+    """A trace of rounding would be counted as a bin that shows it, on some processors."""
+    setup = setup_of("independent", "independent", "reference", offset=True)
+    between = bins_of(TIMES, TIMES)
+    between["gain"] = np.random.default_rng(0).normal(size=(COUNT, 2))
+    bins = np.concatenate((between, bins_of(TIMES, TIMES, link=(0, 2))))
+    name = Term("wander", True, SHARED, 5).name
+    fit = fit_of(bins, setup, NOISE, moving=True, terms={name: 1.0})
+    wander = fit.model.processes.covariance(fit.variances)[1]
+    np.testing.assert_array_equal(wander > 0, fit.model.comparisons.checked)
 
 
 def test_the_updates_reach_the_size_that_maximises_the_likelihood():
