@@ -25,6 +25,7 @@ _DRAWS = 8, 48  # priors that the error is averaged over, live and in hindsight:
 _TRUSTED_BINS = 16  # with fewer bins than this, their stated precision outweighs their scatter
 _COARSE = 34  # weights: a shape with more is tried only once there are as many bins
 _SQUARES = AMPLITUDES[:, None] ** 2
+_TIED = 1.001  # two priors that are drawn equally often are equally central, but for rounding
 _WORN = 1.0  # the log odds by which wear must beat a flat curve, so that noise is left alone
 _CLEAR = 3  # standard errors that wear must reach where the exposures are alike
 _HEAVY = Prior(amplitude=int(AMPLITUDES.searchsorted(0.3)))  # allowed for where none can be seen
@@ -218,7 +219,8 @@ def select_priors(
         ()
     ]
     centre = np.mean([knots(some) for some in draws], axis=0)
-    best = min(sorted(set(draws)), key=lambda some: np.square(knots(some) - centre).sum())
+    away = {some: np.square(knots(some) - centre).sum() for some in set(draws)}
+    best = min(some for some in away if away[some] <= _TIED * min(away.values()))
     worn = set()
     for index, (main, family) in enumerate(families.items()):
         last, clear = family.table[PAIRED], True

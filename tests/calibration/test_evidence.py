@@ -9,7 +9,7 @@ from scipy.stats import multivariate_normal, norm
 
 from streamfuse.calibration import priors
 from streamfuse.calibration.curve import Prior
-from streamfuse.calibration.evidence import odds, select_priors
+from streamfuse.calibration.evidence import Odds, odds, select_priors
 from streamfuse.calibration.grid import GRID, KNOTS, interpolation
 from tests.bench import decay
 from tests.calibration.bins import calibration_of, fit_of, refitted, setup_of, twins
@@ -101,3 +101,13 @@ def test_an_anchor_holds_the_level_until_it_is_refuted_or_outgrown(shift, growth
 
 def test_there_is_no_anchor_while_the_backup_is_near_the_mains_age():
     assert refitted(calibration_of(twins(decay(), 60)), TWINS).anchor is None
+
+
+def test_rounding_does_not_choose_between_two_equally_central_priors(monkeypatch):
+    both = [Prior(3, 20), Prior(6, 20)]
+    monkeypatch.setattr(Odds, "draws", lambda _, count: both * (count // 2))
+    fit, chosen = fit_of(twins(decay(), 40, NOISE), TWINS, NOISE), set()
+    for rounding in np.random.default_rng(0).normal(0, 1e-15, 20):
+        gram = fit.gaussian.gram * (1 + rounding)
+        chosen.add(select_priors(fit.design, gram, 40, {}).priors[0])
+    assert chosen == {both[0]}
