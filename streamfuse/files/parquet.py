@@ -18,7 +18,9 @@ from streamfuse.formats.rules import Rules
 def read_parquet(path: Path, rules: Rules) -> Iterator[Chunk]:
     """Reads only the columns that the rules name."""
     try:
-        with pyarrow.parquet.ParquetFile(path, buffer_size=1 << 20, pre_buffer=False) as file:
+        with pyarrow.parquet.ParquetFile(
+            path, buffer_size=1 << 20, pre_buffer=False, page_checksum_verification=True
+        ) as file:
             yield from _chunks(file, rules)
     except (pa.ArrowException, OSError, UnicodeDecodeError) as error:
         raise StreamfuseError(f"it is not readable Parquet ({error})") from None

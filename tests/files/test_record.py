@@ -29,9 +29,9 @@ EXPECTED = [((T + n) * 10**6, n % 2, v) for n, v in enumerate(VALUES)]
 COLUMNS = {key: [item[key] for item in ITEMS] for key in ITEMS[0]}
 
 
-def parquet(columns):
+def parquet(columns, **options):
     buffer = io.BytesIO()
-    pyarrow.parquet.write_table(pa.table(columns), buffer)
+    pyarrow.parquet.write_table(pa.table(columns), buffer, **options)
     return buffer.getvalue()
 
 
@@ -94,7 +94,9 @@ def test_a_file_that_cannot_be_read_says_why(tmp_path, data, cause):
 @pytest.mark.parametrize("name", FORMATS)
 def test_a_damaged_file_yields_readings_or_a_clear_error(tmp_path, name):
     rng, outcomes = random.Random(name), 0
-    for _ in range(25):
+    for trial in range(400):  # one damaged Parquet file in sixteen can still be read
+        if trial >= 25 and outcomes:
+            break
         data = bytearray(FORMATS[name])
         for _ in range(rng.choice([1, 3, 30])):
             start = rng.choice([rng.randrange(30), rng.randrange(len(data))])
@@ -104,6 +106,14 @@ def test_a_damaged_file_yields_readings_or_a_clear_error(tmp_path, name):
         with suppress(StreamfuseError):
             outcomes += bool(read(tmp_path, bytes(data), sensors="ab").rows)
     assert outcomes
+
+
+def test_a_parquet_page_that_fails_its_checksum_is_refused(tmp_path):
+    data = parquet(COLUMNS, write_page_checksum=True, compression="none")
+    assert read(tmp_path, data, sensors="ab").rows == EXPECTED
+    value = np.float64(VALUES[30])
+    with pytest.raises(StreamfuseError, match=r"not readable Parquet.*checksum"):
+        read(tmp_path, data.replace(value.tobytes(), (value / 2).tobytes()), sensors="ab")
 
 
 def test_a_bad_item_of_a_json_array_spares_the_others(tmp_path):
