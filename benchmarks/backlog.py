@@ -84,7 +84,10 @@ def measure(setting: Setting) -> Iterator[Row]:
         )
 
         more = fill(longer, 10 * _TICKS)
-        short, (_, small), (long, large) = seconds["svgp"], daemon(ends), daemon(more)
+        # The long trial stands amid short ones, so that both meet the machine at the same speed.
+        before = [daemon(ends) for _ in range(setting.repeats)]
+        long, large = daemon(more)
+        short, small = np.mean([*before, *(daemon(ends) for _ in before)], axis=0)
         work, growth = "The daemon at 10 times the readings", large / small
         measured = f"{large:.0f} MB against {small:.0f}"
         yield Row(
