@@ -76,9 +76,10 @@ class Processes:
             vectors = np.array([self._vector(term) for term in terms])
             if not (sizes := np.array([variances.terms.get(t.name, 0.0) for t in terms])).any():
                 continue
-            part = (vectors.T * sizes) @ vectors * self._base(terms[0])
+            part = np.dot(vectors.T * sizes, vectors)  # for one term, `@` would not use BLAS
+            part *= self._base(terms[0])
             own = own + part.diagonal() * (terms[0].kind == "wander")
-            total = part if total is None else total + part
+            total = part if total is None else np.add(total, part, out=total)
         return total, own
 
     def at_bins(

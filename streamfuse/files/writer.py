@@ -129,9 +129,8 @@ class _File:
 
     def _flush(self) -> None:
         if sum(self._sizes):
-            columns = [self._column(field) for field in self._schema]
             self._wait()
-            self._writing = self._thread.submit(self._write, columns)
+            self._writing = self._thread.submit(self._write, self._tables, self._sizes)
         self._tables, self._sizes, self._count = [], [], 0
 
     def _wait(self) -> None:
@@ -140,20 +139,21 @@ class _File:
         if writing:
             writing.result()
 
-    def _write(self, columns: list[pa.Array]) -> None:
+    def _write(self, tables: list[Table], sizes: list[int]) -> None:
+        columns = [_column(f.type, [t[f.name] for t in tables], sizes) for f in self._schema]
         if self._is_csv:
             self._out.write(_csv(columns))
         else:
             self._out.write_table(pa.table(columns, self._schema.names).cast(self._schema))  # type: ignore[attr-defined]
 
-    def _column(self, field: pa.Field) -> pa.Array:
-        """Text and values that hold for a whole table come as a dictionary."""
-        parts = [table[field.name] for table in self._tables]
-        if not isinstance(parts[0], np.ndarray):
-            values = pa.array(parts, field.type, from_pandas=True)
-            return pa.DictionaryArray.from_arrays(np.arange(len(parts)).repeat(self._sizes), values)
-        column = pa.array(np.concatenate(parts), field.type, from_pandas=True)
-        return column.dictionary_encode() if field.type == pa.string() else column
+
+def _column(kind: pa.DataType, parts: list[Any], sizes: list[int]) -> pa.Array:
+    """From each table's part. Text and values that hold for a whole table come as a dictionary."""
+    if not isinstance(parts[0], np.ndarray):
+        values = pa.array(parts, kind, from_pandas=True)
+        return pa.DictionaryArray.from_arrays(np.arange(len(parts)).repeat(sizes), values)
+    column = pa.array(np.concatenate(parts), kind, from_pandas=True)
+    return column.dictionary_encode() if kind == pa.string() else column
 
 
 def _csv(columns: Sequence[pa.Array]) -> pa.Buffer:

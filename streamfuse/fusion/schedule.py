@@ -29,6 +29,8 @@ class Schedule(msgspec.Struct):
 
     def update(self, windows: list[int], width: int) -> None:
         """Take the last window with readings that it has seen, and those after it."""
+        if windows[-1] - windows[0] < len(windows) and max(self.misses) < 0:
+            return  # as for any sensor that reads round the clock
         reached = windows[0] * width // _SLOT - 1
         for window in windows:
             first, last = window * width // _SLOT, ((window + 1) * width - 1) // _SLOT

@@ -19,7 +19,7 @@ from streamfuse.windows.bursts import BURST, REACH, Timing, forward_start
 from streamfuse.windows.clock import Clock, outruns, tolerance
 from streamfuse.windows.quarantine import Pending, Quarantine, Sender
 
-MAX_PER_WINDOW = 1_000_000  # on one source: 40 MB of buffer, or 277 Hz in one-hour windows
+MAX_PER_WINDOW = 1_000_000  # on one source: 64 MB of buffer, or 277 Hz in one-hour windows
 VOTES = 3  # readings that it takes to contradict a jump, or to follow it
 _VOTERS = 2 * VOTES - 1  # successive readings that those are sought among
 _RHYTHM = 10  # a step within a tenth of the last two is no jump, however slow the source
