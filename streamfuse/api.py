@@ -31,12 +31,7 @@ from streamfuse.formats.messages import result_columns
 from streamfuse.formats.repeated_hour import RepeatedHour
 from streamfuse.kinds import RESULT_KINDS
 from streamfuse.page.report import Report
-from streamfuse.readings import (
-    Floats,
-    Note,
-    Readings,
-    Rows,
-)
+from streamfuse.readings import COVARIATES, Floats, Note, Readings, Rows
 from streamfuse.results import Results
 from streamfuse.threads import OneBlasThread
 
@@ -122,10 +117,12 @@ def correct(
         frame = to_frame(time, (main, backup))
         time, main, backup = frame.index, column_of(frame, main), column_of(frame, backup)
     instrument = _instrument(
-        window=window,
-        sensors=[{"name": role, "role": role} for role in ("main", "backup")],
-        degradation=dict(degradation or {}),
-        fusion={"engine": "kalman"},  # the same estimates, without waiting for torch to load
+        {
+            "window": window,
+            "sensors": [{"name": role, "role": role} for role in ("main", "backup")],
+            "degradation": dict(degradation or {}),
+            "fusion": {"engine": "kalman"},  # the same estimates, without waiting for torch to load
+        }
     )
     times = to_times(time)
     if len(np.unique(times)) < len(times):
@@ -155,7 +152,7 @@ def fuse(
         values = frame = to_frame(time)
         time = frame.index
     sensors = [{"name": name, "role": "independent"} for name in values]
-    instrument = _instrument(window=window, sensors=sensors, fusion=dict(fusion or {}))
+    instrument = _instrument({"window": window, "sensors": sensors, "fusion": dict(fusion or {})})
     return _in_hindsight(instrument, to_readings(instrument, time, values))
 
 
@@ -173,9 +170,15 @@ def hindsight(
 
     `instrument` is as in the configuration, and the rest as in `Stream.push`.
     """
-    settings = _instrument(**instrument)
+    settings = _instrument(instrument)
     given = gathered(settings, Given(time, values, exposure, covariates, serial), is_whole=True)
     readings = to_readings(settings, *given)
+    for column, name in zip(COVARIATES, settings.covariates, strict=False):
+        if len(readings) and np.isnan(readings.rows[column]).all():
+            raise StreamfuseError(
+                f"no reading has the covariate {name!r}: give its value at the readings' times, "
+                "interpolated if it has times of its own"
+            )
     return _in_hindsight(settings, readings, to_notes(settings, note_rows(notes)))
 
 
@@ -184,7 +187,7 @@ class Stream:
 
     def __init__(self, instrument: Mapping[str, Any], snapshot: bytes | None = None) -> None:
         """`instrument` is as in the configuration. With a `snapshot`, go on from there."""
-        self._instrument = _instrument(**instrument)
+        self._instrument = _instrument(instrument)
         try:
             stored = {} if snapshot is None else msgspec.msgpack.decode(snapshot, type=Snapshot)
             self._hour = RepeatedHour()
@@ -243,8 +246,10 @@ class Stream:
         return self._engine
 
 
-def _instrument(**settings: Any) -> Instrument:
-    instrument = validate(Instrument, {"name": "instrument"} | settings)
+def _instrument(settings: Mapping[str, Any]) -> Instrument:
+    if not hasattr(settings, "keys"):
+        raise StreamfuseError("`instrument` should be a dict, like one of a file's `instruments`")
+    instrument = validate(Instrument, {"name": "instrument", **settings})
     if instrument.keyed:
         raise StreamfuseError("`keyed` needs message keys: make one Stream for each unit")
     return instrument

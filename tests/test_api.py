@@ -102,6 +102,8 @@ SHUFFLED = np.random.default_rng(0).permutation(200)
         (INDEX, pd.Series(GAPPY, INDEX.tz_convert("Asia/Tokyo"))[::-1]),
         (TIME, pd.Series(GAPPY, INDEX)[::-1]),
         (TIME, pd.Series(GAPPY, TIME)[::-1]),
+        (TIME, pd.Series(GAPPY, INDEX.tz_convert("Asia/Tokyo").tz_localize(None))),
+        (TIME, pd.Series(GAPPY, INDEX + pd.Timedelta(days=20_000))),
         (pd.Series(INDEX), pd.Series(GAPPY).iloc[SHUFFLED]),
         (pd.Series(INDEX), pd.Series(GAPPY).dropna()),
         (TIME[SHUFFLED], pd.Series(GAPPY).iloc[SHUFFLED]),
@@ -120,6 +122,7 @@ def test_masks_nulls_and_indexes_give_the_result_of_plain_arrays(time, values):
     "time, values, cause",
     [
         (INDEX[1:], pd.Series(VALUES, INDEX), "has one that `time` lacks"),
+        (INDEX, pd.Series(VALUES, INDEX + pd.Timedelta(hours=1)), "has one that `time` lacks"),
         (np.ma.masked_less(TIME, 1), VALUES, "none missing"),
         ([str(1_600_000_000 + each) for each in TIME], VALUES, "Unix times"),
         (TIME, TIME.astype("M8[s]"), "should hold numbers"),

@@ -43,6 +43,34 @@ def test_a_table_gives_the_results_of_its_arrays(kind):
         assert len(found) > 10
 
 
+@pytest.mark.parametrize(
+    "time_format, column",
+    [
+        ("julian", TIME.to_julian_date()),
+        ("seconds since 2000-01-01", (TIME - pd.Timestamp("2000")).total_seconds()),
+        ("%d.%m.%Y %H:%M", TIME.strftime("%d.%m.%Y %H:%M")),
+        ("ms", TIME),
+    ],
+)
+def test_a_tables_times_follow_the_time_format(time_format, column):
+    table = FRAME.reset_index(drop=True).assign(time=column)
+    found = streamfuse.hindsight(STATION | {"time_format": time_format}, table).to_pandas()
+    pd.testing.assert_frame_equal(found, streamfuse.hindsight(STATION, FRAME).to_pandas())
+
+
+def test_an_array_of_julian_dates_is_not_taken_for_unix_seconds():
+    with pytest.raises(StreamfuseError, match="whatever `time_format` says"):
+        streamfuse.hindsight(STATION | {"time_format": "julian"}, TIME.to_julian_date(), {"a": A})
+
+
+def test_an_argument_of_the_wrong_kind_is_named():
+    with pytest.raises(StreamfuseError, match="`instrument` should be a dict"):
+        streamfuse.hindsight("config.yaml", FRAME)
+    with pytest.raises(StreamfuseError, match=r"`covariates` .* a dict"):
+        streamfuse.hindsight(STATION, FRAME, covariates=["heat"])
+    assert len(streamfuse.hindsight(STATION, FRAME, notes=None).fused) == 20
+
+
 def test_a_series_serves_a_lone_sensor_whatever_its_name():
     lone = KALMAN | {"sensors": [{"name": "x", "role": "independent"}]}
     for series in (FRAME["a"], FRAME["a"].rename(None), DATASET["a"]):
@@ -93,6 +121,12 @@ def test_every_result_is_a_data_frame_on_request():
         (FRAME[["a"]], {}, "no column 'b'. It has 'a'"),
         (FRAME[["a", "a", "b"]], {}, "same name"),
         (FRAME, {"covariates": ["heat"]}, "no column 'heat'"),
+        (
+            {**TABLES["own times"], "heat": FRAME["a"].shift(freq="1s")},
+            {"covariates": ["heat"]},
+            "no reading has the covariate 'heat'",
+        ),
+        (FRAME.assign(time="noon"), {"time_format": "%Y %H"}, "'noon' is not a time"),
         (FRAME, {"fields": {"exposure": "dose"}}, "no column 'dose'"),
         (FRAME, {"where": {"site": 1}}, "do not apply"),
         (FRAME.melt(var_name="sensor", ignore_index=False), {}, "pivot"),

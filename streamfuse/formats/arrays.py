@@ -18,7 +18,7 @@ from streamfuse.formats.numbers import serial_hash
 from streamfuse.formats.repeated_hour import UNPLACED, RepeatedHour, shifts_near
 from streamfuse.formats.rules import fill_values
 from streamfuse.formats.time_columns import UNREAD, from_local
-from streamfuse.formats.times import Clock, Repeated
+from streamfuse.formats.times import PLAUSIBLE, Clock, Repeated
 from streamfuse.readings import (
     COVARIATES,
     LARGEST_SINGLE,
@@ -102,9 +102,7 @@ def _lined_up(name: str, given: Any, time: Any, times: Ints, zone: str) -> Any:
     if hasattr(labels, "get_indexer") and index.equals(labels):
         return given
     if index.dtype.kind == "M" or index.inferred_type in ("datetime", "date"):
-        written, wanted = _as_written(index)[0], _as_written(time)[0]
-        is_shifted = len(index) == len(times) and len(np.unique(written - wanted)) == 1
-        if is_shifted:  # the same times in the same order, perhaps on another clock
+        if _are_same_times(index, time):
             return given
         given, labels = given.set_axis(to_times(index, zone)), times
     elif not hasattr(labels, "get_indexer") or not index.isin(labels).all():
@@ -121,6 +119,20 @@ def _lined_up(name: str, given: Any, time: Any, times: Ints, zone: str) -> Any:
     return given.astype(object if given.dtype.kind in "iu" else given.dtype).reindex(labels)
 
 
+def _are_same_times(index: Any, time: Any) -> bool:
+    """In the same order, and perhaps on another clock: where only one of the two states a zone,
+    or `time` counts seconds from a start of its own."""
+    (written, is_local), (wanted, is_time_local) = _as_written(index), _as_written(time)
+    if len(written) != len(wanted) or len(shifts := np.unique(written - wanted)) != 1:
+        return False
+    has_own_start = abs(shifts[0]) > np.ptp(wanted) and _is_numeric(time)
+    return bool(not shifts[0] or is_local.any() != is_time_local.any() or has_own_start)
+
+
+def _is_numeric(time: Any) -> bool:
+    return np.asarray(time).dtype.kind in "iuf"
+
+
 def _to_floats(given: Any) -> Floats:
     """NaN for what is masked or null."""
     if np.asarray(given).dtype.kind in "Mc":
@@ -128,6 +140,15 @@ def _to_floats(given: Any) -> Floats:
     if hasattr(given, "isna"):
         return np.asarray(given.to_numpy(float, na_value=np.nan))
     return np.atleast_1d(np.ma.filled(np.ma.asarray(given).astype(float), np.nan))
+
+
+def by_name(given: Any) -> dict[str, Any]:
+    """The arrays of an argument that may be absent."""
+    if given is not None and not hasattr(given, "keys"):
+        raise StreamfuseError(
+            "`exposure`, `covariates` and `serial` should each be a dict of arrays by name"
+        )
+    return {} if given is None else {name: given[name] for name in given}
 
 
 def to_readings(
@@ -142,10 +163,16 @@ def to_readings(
     """In time order. `covariates` are by their own names, and the others by sensor."""
     zone, names = instrument.zone, [sensor.name for sensor in instrument.sensors]
     times = to_times(time, zone, hour)
+    is_count = instrument.time_format not in ("auto", "s") and _is_numeric(time)
+    if is_count and (np.abs(times) < PLAUSIBLE[0] * SECOND).any():
+        raise StreamfuseError(
+            "numbers in `time` are Unix seconds, whatever `time_format` says: convert them to "
+            "datetimes, or give one table with a column of times"
+        )
     fills = {
         each.name: list(fill_values(each.inheriting(instrument))) for each in instrument.sensors
     }
-    exposure, covariates, serial = ({} if x is None else x for x in (exposure, covariates, serial))
+    exposure, covariates, serial = map(by_name, (exposure, covariates, serial))
     _refuse_unknown([*values, *exposure, *serial], names, "sensors")
     _refuse_unknown(covariates, instrument.covariates, "instrument's `covariates`")
 

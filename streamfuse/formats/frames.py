@@ -3,8 +3,15 @@
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from streamfuse.config.instrument import Instrument
 from streamfuse.errors import StreamfuseError
+from streamfuse.formats.arrays import TIME, by_name
+from streamfuse.formats.limits import Unusable
+from streamfuse.formats.times import Clock
+
+_DATES = ("datetime64", "datetime", "date")  # as pandas infers them
 
 
 class Given(NamedTuple):
@@ -45,7 +52,7 @@ def to_frame(table: Any, wanted: Collection[str] | None = None, time: object = "
         raise StreamfuseError("two columns have the same name: give each its own")
     if isinstance(time, str) and time in table.columns:
         return table.set_index(time)
-    if table.index.inferred_type not in ("datetime64", "datetime", "date"):
+    if table.index.inferred_type not in _DATES:
         raise StreamfuseError(
             f"the table has neither an index of datetimes nor a column {time!r}: see "
             "`pandas.to_datetime` and `set_index`"
@@ -95,6 +102,7 @@ def gathered(instrument: Instrument, given: Given, is_whole: bool) -> Given:
         )
     named = [name for each in fields.values() for name in (each.value, each.exposure, each.serial)]
     frame = to_frame(given.time, [*sources, *instrument.covariates, *map(str, named)], clock)
+    frame = _by_time_format(frame, instrument)
     values, exposure, serial = (dict[str, Any]() for _ in range(3))
     for name, own in fields.items():
         is_own = sum(each.value == own.value for each in fields.values()) == 1
@@ -112,7 +120,7 @@ def gathered(instrument: Instrument, given: Given, is_whole: bool) -> Given:
         raise StreamfuseError("give each sensor its own column: see `DataFrame.pivot`")
     covariates = {name: frame[name] for name in instrument.covariates if name in frame}
     exposure, covariates, serial = (
-        found if stated is None else found | dict(stated.items())
+        found | by_name(stated)
         for found, stated in zip((exposure, covariates, serial), given[2:], strict=True)
     )
     absent = [name for name in sources if name not in values]
@@ -120,6 +128,17 @@ def gathered(instrument: Instrument, given: Given, is_whole: bool) -> Given:
     if absent and (is_whole or not values):
         raise _lacking(absent[0], frame)
     return Given(frame.index, values, exposure, covariates, serial)
+
+
+def _by_time_format(frame: Any, instrument: Instrument) -> Any:
+    """Times that are still text or numbers are read as in a file, if a format is stated."""
+    if instrument.time_format == "auto" or frame.index.inferred_type in _DATES:
+        return frame
+    try:
+        times = list(map(Clock(instrument.time_format, instrument.zone).read, frame.index.tolist()))
+    except Unusable as error:
+        raise StreamfuseError(f"in the table's times, {error}") from None
+    return frame.set_axis(np.array(times, TIME)).tz_localize("UTC")
 
 
 def column_of(frame: Any, name: object) -> Any:
@@ -137,7 +156,7 @@ def _lacking(name: object, frame: Any) -> StreamfuseError:
 def note_rows(notes: Any) -> Any:
     """A service log as (time, sensor, action), also if it is a DataFrame."""
     if not hasattr(notes, "columns"):
-        return notes
+        return () if notes is None else notes
     if not len(notes):
         return ()
     frame = to_frame(notes)
