@@ -59,10 +59,10 @@ def misfits(refitted: Refitted) -> Iterator[Misfit]:
     yield from found or _wandering(refitted)
 
 
-def drifts(refitted: Refitted) -> Iterator[tuple[int, int, float]]:
-    """Sensors that should keep their ratio, and by how many times a notable drift they have not.
+def drifts(refitted: Refitted) -> Iterator[tuple[int, int, float, float]]:
+    """Sensors that should keep their ratio, and have notably not.
 
-    Yields the two, and the change in their comparison, relative to the signal.
+    Yields the two, the change in their comparison over the signal's size, and that size.
     """
     fit, model = refitted.fit, refitted.fit.model
     if not fit.variances.moving:
@@ -77,7 +77,7 @@ def drifts(refitted: Refitted) -> Iterator[tuple[int, int, float]]:
         paths = gains[own] @ SIGNS + (zeros * comparisons.on_zero)[own].sum(1) / level
         single = (fit.own_variance * comparisons.bins["windows"])[own[-_FEWEST:]]
         if abs(change := float(paths[-1] - paths[0])) * level > _DRIFTED * np.median(single) ** 0.5:
-            yield first, second, change
+            yield first, second, change, level
 
 
 def _offset(bins: Rows, values: Floats, noise: Floats, later: list[Floats]) -> float:

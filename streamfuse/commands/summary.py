@@ -14,7 +14,7 @@ from streamfuse.formats.encode import iso
 from streamfuse.results import Event, Refit, Results
 
 _MOST_UNITS = 5  # of a fleet that are listed
-_MOST_STEPS = 12  # events about steps that are listed; of any other kind, the first is
+_MOST_STEPS = 12  # events about steps that are listed; of any other kind, one for each sensor
 _MANY_FLAGGED = 0.02  # of the readings
 _WIDTH = 100
 
@@ -30,7 +30,7 @@ class Summary:
     def __init__(self, instruments: Iterable[Instrument]) -> None:
         self._instruments = {instrument.name: instrument for instrument in instruments}
         self._units: dict[str, dict[str, _Unit]] = {name: {} for name in self._instruments}
-        self._events: list[Event] = []
+        self._events: dict[tuple[str, str, int], Event] = {}  # those that are listed
         self._listed: Counter[tuple[str, str]] = Counter()  # events, by kind and sensor
         self._rejections: dict[str, str] = {}  # by reason, the first one's message
         self._named: tuple[str, int, str] | None = None  # the last `sensor_step`
@@ -49,7 +49,10 @@ class Summary:
             elif event.kind == "ratio_step" and self._named == place:
                 continue  # the same step
             self._listed[key := (event.kind, "" if step else event.sensor)] += 1
-            self._events += [event] * (self._listed[key] <= (_MOST_STEPS if step else 1))
+            if (number := self._listed[key]) <= (_MOST_STEPS if step else 1):
+                self._events[*key, number] = event
+            elif event.kind == "sensors_drift":  # each tells of a larger drift than the last
+                self._events[*key, 1] = event
         for each in results.rejected:
             self._rejections.setdefault(each.reason, f"{each.origin}: {each.message}")
         for table in results.corrected:
@@ -77,7 +80,7 @@ class Summary:
             yield f"At the end of {name}{which}", lines
 
     def _found(self) -> Iterator[str]:
-        for event in sorted(self._events, key=lambda each: each.time):
+        for event in sorted(self._events.values(), key=lambda each: each.time):
             instrument = event.instrument * (len(self._instruments) > 1)
             who = "/".join(filter(None, (instrument, event.unit, event.sensor)))
             parts = f"{iso(event.time)[:10]} {event.kind}", who, event.message
@@ -96,8 +99,9 @@ class Summary:
             )
         if any(all(s.role == "independent" for s in each.sensors) for each in instruments):
             yield (
-                "Where all sensors are independent, none is corrected for wear. Give one the role "
-                "main, and another the role backup or reference"
+                "Where all sensors are independent, none is corrected for wear, and the first to "
+                "report sets the scale unless one states its `gain`. Give one the role main, and "
+                "another the role backup or reference"
             )
         if not hindsight:
             yield "The first results are rough: --hindsight corrects them with the whole record"

@@ -55,14 +55,17 @@ class Diagnosis:
         context, findings = self._context, self._learnt.findings
         for step in refitted.steps:
             self._step(step)
-        for first, second, change in misfit.drifts(refitted):
+        for first, second, change, level in misfit.drifts(refitted):
             reported = findings.drifts.setdefault(first, {})
             if abs(change) > _AGAIN * reported.get(second, 0):
                 reported[second] = abs(change)
+                # Where the zero is arbitrary, so is a share of the signal.
+                has_zero = context.setup.settings.offset
+                amount = f"{change * level:+.3g}" if has_zero else f"{np.expm1(change):+.3%}"
                 message = (
-                    f"it has drifted by {np.expm1(change):+.3%} against {context.names[second]} "
-                    "since they were first compared. The drift is corrected, and the interval "
-                    "allows for it: check both"
+                    f"it has drifted by {amount} against {context.names[second]} since they were "
+                    "first compared. The drift is taken out, of both unless one is trusted, and "
+                    "the interval allows for it: check both"
                 )
                 context.event("sensors_drift", time, first, message)
         findings.offset = 0.0

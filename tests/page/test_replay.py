@@ -92,6 +92,23 @@ def test_a_refit_that_succeeds_makes_up_for_a_failed_one(
     assert "refit_failed" in printed and code == expected
 
 
+@pytest.mark.parametrize("offset, size", [(False, r"\+\d\d\.\d+%"), (True, r"\+\d\.\d+ ")])
+def test_the_summary_gives_the_latest_size_of_a_drift(replay, tmp_path, offset, size):
+    random, ticks = np.random.default_rng(0), np.arange(6_000)
+    signal = 10 + 3 * np.sin(ticks / 50)
+    series = {"a": signal, "b": signal * (1 + 0.3 * ticks / len(ticks))}
+    rows = [
+        (START + 60 * tick, name, values[tick] + random.normal(0, 0.03), "")
+        for tick in ticks
+        for name, values in series.items()
+    ]
+    sensors = [{"name": name, "role": "independent"} for name in series]
+    printed = replay(rows, sensors=sensors, degradation={"offset": offset})[1]
+    events = pd.read_csv(tmp_path / "out" / "events.csv").query("kind == 'sensors_drift'")
+    first, *_, last = events["message"].str[:30]
+    assert last in printed and first not in printed and re.search(size, last)
+
+
 def test_the_summary_counts_different_values_at_one_time(replay):
     rows = record(100, ["north", "south"])
     assert "shared their time" not in replay([*rows, *rows[:9]], keyed=True)[1]
