@@ -79,12 +79,12 @@ def _guess(samples: dict[Field, list[Any]]) -> tuple[list[Field], str | None]:
 
 
 def _zone(fields: Sequence[Field], prose: str) -> Setting:
-    if stated := _STATED_ZONE.search(f"{fields} {prose}"):
+    """The columns' names count for more than the text above them."""
+    is_utc = "utc" in str(fields).lower()
+    if stated := _STATED_ZONE.search(str(fields) if is_utc else f"{fields} {prose}"):
         offset = f"{stated[1]}{int(stated[2]):02}:{stated[3] or '00'}"
         return Setting(offset, f"guess: the file says {stated[0]}")
-    if "utc" in str(fields).lower():
-        return Setting("UTC")
-    return Setting("UTC", "guess: the times state no zone")
+    return Setting("UTC", "" if is_utc else "guess: if the times are local, name their zone")
 
 
 def _count(name: Field, cells: Sequence[Any]) -> str | None:

@@ -17,6 +17,7 @@ from streamfuse.drafting import names
 from streamfuse.drafting.clocks import find_time, is_named_time
 from streamfuse.drafting.preview import Preview, Setting, Settings, Told, listed
 from streamfuse.errors import StreamfuseError
+from streamfuse.files.survey import loosely
 from streamfuse.files.workbook import SHEET
 from streamfuse.formats.limits import Unusable
 from streamfuse.formats.numbers import as_text, label, parse_number
@@ -92,7 +93,8 @@ def find_layout(preview: Preview, told: Told) -> Layout:
         if fills := _fill_values(free.pop(name).finite):
             layout.values[name]["missing"] = Setting(fills, "guess: far from all other values")
     if len(chosen) == 1:
-        _add_companions(layout, free, sensors)
+        _add_exposure(layout, free, sensors)
+    _add_quality(layout, free)
     by_reason = defaultdict(list)
     for name, column in free.items():
         if column.counts or str(name)[0].isalpha():
@@ -254,21 +256,34 @@ def _choose(candidates: list[Field], preview: Preview) -> list[Field]:
     )
 
 
-def _add_companions(layout: Layout, free: dict[Field, _Column], sensors: list[str] | None) -> None:
-    """The exposure and the quality of a lone column of values."""
-    for name, column in list(free.items()):
+def _add_exposure(layout: Layout, free: dict[Field, _Column], sensors: list[str] | None) -> None:
+    """Of a lone column of values."""
+    for name, column in free.items():
         if names.EXPOSURE.search(str(name)) and column.rises(sensors):
             layout.settings["fields.exposure"] = Setting(name, "guess: it counts each sensor's use")
             del free[name]
             break
-    flags = [name for name in free if names.QUALITY.search(str(name))]
-    if len(flags) == 1:
-        counts = free[flags[0]].counts
+
+
+def _add_quality(layout: Layout, free: dict[Field, _Column]) -> None:
+    """A column of flags is for the value that it names, or else for all if it is the only one."""
+    flags = {
+        name: loosely(names.QUALITY.sub("", str(name)))
+        for name in free
+        if names.QUALITY.search(str(name))
+    }
+    others = {loosely(names.slug(name)) for name in free}
+    for name, subject in flags.items():
+        owners = [each for each in layout.values if loosely(names.slug(each)) == subject]
+        if not owners and len(flags) == 1 and subject not in others:
+            owners = list(layout.values)
+        counts = free[name].counts
         good = [text for text in counts if label(text) in _GOOD]
-        if sum(map(counts.__getitem__, good)) > counts.total() / 2:
+        if owners and sum(map(counts.__getitem__, good)) > counts.total() / 2:
             why = f"guess: only {listed(good)} is good; `good` lists others"
-            layout.settings["fields.quality"] = Setting(flags[0], why)
-            del free[flags[0]]
+            for value in owners:
+                layout.values[value]["fields.quality"] = Setting(name, why)
+            del free[name]
 
 
 def _fill_values(numbers: Floats) -> list[float]:

@@ -20,7 +20,13 @@ def make_draft(sources: Sequence[str], look: Callable[[str], Preview], told: Tol
     for name in filter(None, (*told.time, *told.value, *told.where, told.sensor, told.unit)):
         if not any(preview.find(name) for preview in previews):
             has = dict.fromkeys(column for preview in previews for column in preview.columns)
-            raise StreamfuseError(f"there is no column {name!r}. There are {listed(has)}")
+            problem = f"there is no column {name!r}. There are {listed(has)}"
+            if passed := [each for preview in previews for each in preview.passed]:
+                problem += (
+                    f". init drafts one table of a file, and left out {'; '.join(passed)}. For a "
+                    "sensor from there, add an entry with its `fields` to the draft's `sensors`"
+                )
+            raise StreamfuseError(problem)
     for preview in previews:
         with _about(preview.name):
             layout = find_layout(preview, told)

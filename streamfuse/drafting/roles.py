@@ -49,7 +49,7 @@ def assign(draft: Draft, told: Told) -> None:
             if (drift := _drift(*pairs[name])) > _DRIFT:
                 draft.cautions.append(
                     f"{busiest} and {name} drift apart by {drift:.0%}, and as they read equally "
-                    "often, nothing shows which is right. As it stands, neither is corrected. If "
+                    "often, nothing shows which is right. As it stands, they share the drift. If "
                     f"you trust one, run init again with --reference {name} or --reference "
                     f"{busiest}"
                 )

@@ -94,7 +94,9 @@ class Clock:
             time = self._read(raw.strip() if isinstance(raw, str) else raw)
         except (ValueError, ArithmeticError):
             wanted = "a time: see `time_format`"
-            if self.format != "auto":
+            if isinstance(raw, str) and raw.startswith("="):
+                wanted = "a time, but a formula: have a spreadsheet calculate and save it"
+            elif self.format != "auto":
                 wanted = f"a time in the `time_format` {self.format!r}"
             raise Unusable("bad_time", f"{quote(raw)} is not {wanted}") from None
         if not EARLIEST <= time <= LATEST:

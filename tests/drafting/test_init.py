@@ -201,6 +201,31 @@ def test_roles_follow_rates_names_and_flags(tmp_path, columns, flags, roles, has
     assert draft.instrument.degradation.offset == has_offset
 
 
+FLAGS = np.where(np.arange(SIZE) % 10, "good", "bad")
+
+
+@pytest.mark.parametrize(
+    "columns, bad",
+    [
+        ({"a": A, "a_flag": FLAGS, "b": B, "b_flag": "good"}, [60, 0]),
+        ({"a": A, "b": B, "QC b": FLAGS}, [0, 60]),
+        ({"a": A, "b": B, "flag": FLAGS}, [60, 60]),
+        ({"a": A, "b": B, "wind": OTHER, "wind_flag": FLAGS}, [0, 0]),
+    ],
+)
+def test_a_column_of_flags_goes_with_the_value_that_it_names(tmp_path, columns, bad):
+    rows = replayed(drafted(tmp_path, table(**columns)))
+    assert np.bincount(rows["sensor"], rows["bad"]).tolist() == bad
+
+
+@pytest.mark.parametrize(
+    "name, zone", [("time", "+02:00"), ("Time (UTC)", "UTC"), ("Time (GMT-5)", "-05:00")]
+)
+def test_the_zone_of_the_time_column_comes_before_that_of_a_title(tmp_path, name, zone):
+    text = "Exported at noon (UTC+02:00)\n" + WIDE.rename_axis(name).to_csv()
+    assert drafted(tmp_path, text).instrument.zone == zone
+
+
 def test_the_zeros_of_the_night_are_no_fill_value(tmp_path):
     assert not drafted(tmp_path, table(sun=np.maximum(A - 100, 0))).instrument.missing
 
@@ -231,8 +256,9 @@ def test_a_long_file_is_sampled_from_end_to_end(tmp_path, monkeypatch):
         (SAVED["wide"], "--time-format soon", "time_format"),
         (SAVED["long"], "--where sensor=z", "no row has 'z'"),
         (lambda path: None, "", "no such file"),
+        (sheets(A=WIDE[["a"]], B=WIDE[["b"]]), "--value a --value b", "left out the sheet 'B'"),
     ],
-    ids=range(11),
+    ids=range(12),
 )
 def test_bad_input_names_its_cause(tmp_path, content, flags, cause):
     assert cause in drafted(tmp_path, content, flags).error

@@ -94,6 +94,11 @@ def test_errors_and_formulas_that_were_never_calculated_are_rejected(tmp_path, s
     assert b'"sheet":"S"' in found.rejected[1].original
 
 
+def test_a_time_that_was_never_calculated_says_so(tmp_path):
+    found = read(tmp_path, workbook(S=[HEADER, (TIMES[1], 1), ("=A2+1", 2)]))
+    assert "have a spreadsheet calculate" in found.rejected[0].message
+
+
 def test_a_warning_says_which_sheets_were_read(tmp_path, caplog):
     read(tmp_path, SAVED["sheet a month"][0])
     assert "'X', 'Y' as one table, and not 'N'" in caplog.text
