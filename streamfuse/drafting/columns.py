@@ -19,9 +19,9 @@ from streamfuse.drafting.preview import Preview, Setting, Settings, Told, listed
 from streamfuse.errors import StreamfuseError
 from streamfuse.files.survey import loosely
 from streamfuse.files.workbook import SHEET
+from streamfuse.formats.keys import suggest_key_format
 from streamfuse.formats.limits import Unusable
 from streamfuse.formats.numbers import as_text, label, parse_number
-from streamfuse.formats.registry import prefix_of
 from streamfuse.readings import Floats
 
 _MOST_SENSORS = 256  # of an instrument
@@ -166,7 +166,7 @@ def _part_rows(
     keys = preview.keys
     if keys and "keyed" not in layout.settings and parts(keys) and len(set(keys)) <= size / 2:
         layout.settings["keyed"] = Setting(True, "guess: each message key is a unit of a fleet")
-        layout.settings["key_format"] = Setting(_key_format(next(filter(None, keys), b"")), "guess")
+        layout.settings["key_format"] = Setting(suggest_key_format(keys) or "text", "guess")
         groups = [(*group, key) for group, key in zip(groups, keys, strict=True)]
     moments = list(zip(groups, times or range(size), strict=True))
     others = [name for name in free if name not in chosen and parts(free[name].texts)]
@@ -212,12 +212,6 @@ def _may_name_series(name: Field, column: _Column, times: Sequence[tuple[str, ..
     if is_named_time(name) or names.QUALITY.search(str(name)) or names.STATUS.search(str(name)):
         return False
     return column.counts.most_common(2)[1][1] > 0.01 * len(column.texts)
-
-
-def _key_format(key: bytes) -> str:
-    if len(key) in (4, 8) and min(key) < ord(" "):
-        return f"int{8 * len(key)}"
-    return "registry" if prefix_of(key) else "json" if key[:1] in (b"{", b'"') else "text"
 
 
 def _why_no_value(name: Field, column: _Column, sensors: Sequence[str] | None) -> str:

@@ -148,7 +148,7 @@ def by_name(given: Any) -> dict[str, Any]:
         raise StreamfuseError(
             "`exposure`, `covariates` and `serial` should each be a dict of arrays by name"
         )
-    return {} if given is None else {name: given[name] for name in given}
+    return {} if given is None else dict(given)
 
 
 def to_readings(
