@@ -51,7 +51,7 @@ class Summary:
             self._listed[key := (event.kind, "" if step else event.sensor)] += 1
             if (number := self._listed[key]) <= (_MOST_STEPS if step else 1):
                 self._events[*key, number] = event
-            elif event.kind == "sensors_drift":  # each tells of a larger drift than the last
+            elif event.kind == "sensors_drift":  # it is reported again as it grows
                 self._events[*key, 1] = event
         for each in results.rejected:
             self._rejections.setdefault(each.reason, f"{each.origin}: {each.message}")

@@ -131,7 +131,7 @@ def gathered(instrument: Instrument, given: Given, is_whole: bool) -> Given:
 
 
 def _by_time_format(frame: Any, instrument: Instrument) -> Any:
-    """Times that are still text or numbers are read as in a file, if a format is stated."""
+    """Times that are still text or numbers are read one by one, if a format is stated."""
     if instrument.time_format == "auto" or frame.index.inferred_type in _DATES:
         return frame
     try:

@@ -30,8 +30,8 @@ def take(calls: Sequence[tuple[list[RowBuffer], int, int]]) -> list[Taken]:
     owners = sources.spread(units.owners())
     due = rows["time"] < np.array(edges)[owners]
     rest = iter(sources.among(sources.owners()[~due]).split(rows.compress(~due)))
-    owners, order = owners[due], np.lexsort((rows["sensor"][due], rows["time"][due], owners[due]))
-    stream = rows.take(due.nonzero()[0][order])
+    taken, owners = due.nonzero()[0], owners[due]
+    stream = rows.take(taken[np.lexsort((rows["sensor"][taken], rows["time"][taken], owners))])
     found = [
         Taken(part, 0, list(islice(rest, len(own))))
         for part, own in zip(units.among(owners).split(stream), by_unit, strict=True)
