@@ -40,6 +40,7 @@ _SEEDS, _TICKS, _NOISE, _STEP = range(100, 108), 40_000, 0.1, 0.01
 _MAIN, _BACKUP, _FUSED, _TRUTH = "#2a6fbb", "#d9822b", "#1b8a5a", "#222222"
 _WEAR = decay(0.3, 16_000)
 _DAY = 1440 * TICK
+_default = partial(instrument, fusion={"engine": "svgp"})
 
 
 def _collapse(exposure: np.ndarray) -> np.ndarray:
@@ -117,7 +118,7 @@ def _synthetic_table() -> list[str]:
         "| --- | --- | --- | --- | --- | --- |",
     ]
     for title, (make, settings) in tqdm(_CASES.items(), leave=False, disable=None):
-        config, figures = instrument(**settings), []  # both engines give the same
+        config, figures = _default(**settings), []
         for seed in _SEEDS:
             bench = make(Bench(_TICKS, seed, _STEP))
             both = bench.run(config, hindsight=True), bench.run(config)
@@ -131,7 +132,7 @@ def _synthetic_table() -> list[str]:
 def _loops_table() -> list[str]:
     lines = ["| `model` | `method` | Correction, ppm | Passes |", "| --- | --- | --- | --- |"]
     for model, method in product(("smooth_monotonic", "exp"), ("correct_one", "correct_both")):
-        config, figures = instrument(degradation={"model": model, "method": method}), []
+        config, figures = _default(degradation={"model": model, "method": method}), []
         for seed in _SEEDS[:2]:
             bench = Bench(_TICKS // 4, seed).pair(decay(0.3, 4_000))
             outcome = bench.run(config, hindsight=True)

@@ -26,7 +26,11 @@ def _simulate(seed: int, wanted: Callable[[int, list[str]], bool]) -> Trial:
     bench = Bench(_TICKS, seed, step=0.003)
     curve = decay(bench.random.uniform(0.05, 0.2), bench.random.uniform(0.15, 0.6) * _TICKS)
     main = bench.sensor(1, curve, _NOISE).parts[0]
-    driver, used, heard = Driver(instrument(degradation={"tolerance": TOLERANCE})), 0, 0
+    driver, used, heard = (
+        Driver(instrument(degradation={"tolerance": TOLERANCE}, fusion={"engine": "svgp"})),
+        0,
+        0,
+    )
     for tick in range(0, _TICKS, _STEP):
         parts, events = [main[tick : tick + _STEP]], driver.outcome.events
         if not tick or wanted(tick, [kind for kind, _ in events[heard:]]):

@@ -11,7 +11,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from benchmarks.harness import Row, Setting, side_by_side
-from streamfuse.calibration.history import Calibration
+from streamfuse.calibration.record.history import Calibration
 from streamfuse.calibration.refit import Request, refit
 from streamfuse.engine.engine import Engine
 from streamfuse.readings import Readings

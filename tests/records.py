@@ -31,7 +31,9 @@ def _fused(sensors, series, hindsight, **settings):
         rows_of(each.index.as_unit("us").asi8, each.to_numpy(float), sensor)
         for sensor, each in enumerate(series)
     ]
-    outcome = run(instrument(sensors, **settings), merged(*parts), hindsight)
+    outcome = run(
+        instrument(sensors, fusion={"engine": "svgp"}, **settings), merged(*parts), hindsight
+    )
     fused = outcome.fused()
     return outcome, pd.DataFrame(fused, fused["time"].astype("datetime64[us]"))
 

@@ -6,14 +6,38 @@ from functools import cache, partial
 from itertools import combinations_with_replacement
 from typing import NamedTuple
 
+import msgspec
 import numpy as np
 
 from streamfuse.arrays import Segments
-from streamfuse.calibration.curve import Curve
-from streamfuse.calibration.trajectory import Covariates, Trajectory
+from streamfuse.calibration.record.moments import Moments, centred
+from streamfuse.calibration.response import Line
+from streamfuse.calibration.wear.curve import Curve
 from streamfuse.readings import Floats, Ints
 
 _LARGEST = 80.0  # log gain: keeps a value finite, however wild its covariate
+
+
+class Trajectory(msgspec.Struct):
+    """One sensor's fitted response over time, tabulated at knots.
+
+    The rows are the log gain, the offset if there is one, and the coefficients. The curve is not in
+    the means, but its error is in the covariances. After `time`, the knots suppose that exposure
+    goes on at `rate`.
+    """
+
+    time: int  # of the refit
+    exposure: float  # then
+    rate: float  # of exposure, in a microsecond; 0 for a sensor that does not wear
+    knots: Floats  # microseconds after `time`
+    means: Floats  # by row and knot
+    covariances: Floats  # by row, row and knot
+    has_zero: bool
+
+    @property
+    def covariates(self) -> int:
+        """How many coefficients it has."""
+        return len(self.means) - 1 - self.has_zero
 
 
 class SensorFit(NamedTuple):
@@ -23,7 +47,7 @@ class SensorFit(NamedTuple):
     curve: Curve | None
     age: Callable[[Ints, Floats], Floats]  # from times and exposures
     offset: float  # as stated
-    covariates: Covariates
+    covariates: list[Moments]
 
 
 class Correction(NamedTuple):
@@ -57,10 +81,10 @@ def correct(
     np.divide(np.maximum(exposure - then, 0), rate, out=place, where=ahead)
     np.maximum(place, elapsed, out=elapsed)
 
-    # Terms are numbered 0 for the gain, 1 for the zero, and from 2 for the coefficients.
+    # The quantities are numbered 0 for the gain, 1 for the zero, and from 2 for the coefficients.
     blank = partial(np.zeros, len(time))
     covariances: dict[tuple[int, int], Floats] = defaultdict(blank)
-    centred: dict[int, Floats] = defaultdict(blank)
+    regressors: dict[int, Floats] = defaultdict(blank)
     gain, age = blank(), blank()
     for fit, own in zip(fits, segments.slices, strict=True):
         trajectory, knots = fit.trajectory, fit.trajectory.knots
@@ -73,22 +97,21 @@ def correct(
             covariances[terms][own] = np.interp(elapsed[own], knots, trajectory.covariances[rows])
         if count:
             given = covariates[order[own], :count]
-            if given.shape[1] < count:  # dropped from the configuration
-                given = np.full((len(given), count), np.nan)
-            columns, unknown = fit.covariates.centred(given)
+            if dropped := count - given.shape[1]:  # from the configuration
+                given = np.hstack((given, np.full((len(given), dropped), np.nan)))
+            columns, unknown = centred(fit.covariates, given)
             for index, row in enumerate(range(-count, 0)):
                 coefficient, variance = (
                     trajectory.means[row, 0],
                     trajectory.covariances[row, row, 0],
                 )
-                centred[2 + index][own] = columns[:, index]
+                regressors[2 + index][own] = columns[:, index]
                 gain[own] += coefficient * columns[:, index]
                 covariances[0, 0][own] += (coefficient**2 + variance) * unknown[:, index]
 
     gain = np.minimum(np.maximum(gain, -_LARGEST), _LARGEST)
-    inverse = np.exp(-gain)
-    corrected = (values - zero) * inverse
-    slopes = {0: corrected, 1: inverse} | {term: corrected * each for term, each in centred.items()}
+    corrected = Line(gain, zero).signal(values)
+    slopes = {0: corrected, 1: np.exp(-gain)} | {t: corrected * x for t, x in regressors.items()}
     variance = blank()
     for (one, other), covariance in sorted(covariances.items()):
         variance += (covariance if one == other else 2 * covariance) * slopes[one] * slopes[other]

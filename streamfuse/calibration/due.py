@@ -2,19 +2,16 @@
 
 import numpy as np
 
-from streamfuse.calibration import bins as binning
-from streamfuse.calibration import terms
-from streamfuse.calibration.comparisons import SIGNS
-from streamfuse.calibration.design import ENOUGH
-from streamfuse.calibration.history import Calibration
-from streamfuse.calibration.robust import GROSS
+from streamfuse.calibration.comparisons.linearised import wander_in
+from streamfuse.calibration.model import ENOUGH
+from streamfuse.calibration.record import bins as binning
+from streamfuse.calibration.record.history import Calibration
 from streamfuse.calibration.setup import Setup, White
 from streamfuse.readings import Floats, Rows
 
 _GROWTH = 1.15  # of exposure, after which new bins always cause a refit
 _REST = 3  # blocks before the first refit and after it, in which only a surprise causes one
 _PERIOD = 64  # blocks after which new bins always do
-_WORTHWHILE = 1.0  # standard errors by which a refit must move a correction to be due sooner
 _OFF = 3  # standard errors by which new bins together contradict the fit
 _WILD = 4.5  # the same for one bin, which may be the first after a step
 _SHARPER = 1, 8  # the precision of new bins over the extrapolation's: of others, and of twins,
@@ -28,7 +25,7 @@ def pending(calibration: Calibration) -> Rows:
 
 
 def is_due(calibration: Calibration, setup: Setup, white: White) -> bool:
-    """Equation (8.4), for each link."""
+    """Equation (8.5), for each link."""
     if not len(new := pending(calibration)):
         return False
     if (until := calibration.fitted_until) is None:
@@ -41,7 +38,7 @@ def is_due(calibration: Calibration, setup: Setup, white: White) -> bool:
         )
         precision, pull = (1 / variance).sum(), (residual / variance).sum()
         return calibration.blocks >= _REST or not precision or bool(pull**2 > _WILD**2 * precision)
-    resting = calibration.blocks < _REST and calibration.variances.refits == 1
+    resting = calibration.blocks < _REST and calibration.refits == 1
     if (
         calibration.blocks >= _PERIOD
         or (not resting and calibration.bins["windows"].sum() >= 2 * calibration.fitted_windows)
@@ -69,7 +66,7 @@ def _tell(
         if (trajectory := calibration.sensors[sensor].trajectory) is None:
             return True
         age = calibration.age(sensor, times, exposures[side : side + 1])[0]
-        if setup.wears[sensor] and not setup.settings.recovers:
+        if setup.wears[sensor] and not setup.soils[sensor]:
             if not curve:
                 return len(calibration.bins) >= ENOUGH
             if age > _GROWTH * curve.span and not resting:
@@ -85,16 +82,18 @@ def _tell(
         bins["value"][-1][sides],
         bins["covariates"][-1][sides, : setup.covariates],
     )
-    variances = found.variance / (1 if setup.settings.offset else found.values[:2].sum() ** 2 / 4)
+    variances = found.variance / (
+        1 if setup.comparison.fits_zeros else found.values[:2].mean() ** 2
+    )
     now, then = max(variances.reshape(2, 2).T.tolist())
-    twins = int(setup.twinned[bins["sensor"][0]].all() and not setup.settings.recovers)
+    twins = int((setup.twinned & ~setup.soils)[bins["sensor"][0]].all())
     precision, pull = float((1 / variance).sum()), float((residual / variance).sum())
     if resting:
         return pull**2 > _OFF**2 * precision * (1 + now * precision) or bool(
             (residual**2 > _WILD**2 * (variance + now)).any()
         )
     return (
-        now**0.5 * abs(pull) / (1 + now * precision) > _WORTHWHILE
+        now**0.5 * abs(pull) / (1 + now * precision) > 1
         or pull**2 > _OFF**2 * precision
         or (now - then) * precision > _SHARPER[twins]
         or bool((residual**2 > _WILD**2 * variance).any())
@@ -104,14 +103,9 @@ def _tell(
 def _residuals(
     bins: Rows, calibration: Calibration, setup: Setup, white: White
 ) -> tuple[Floats, Floats]:
-    """Under the corrections that the bins came with, and their variances; but no gross one."""
-    inverse, levels = np.exp(-bins["gain"].astype(float)), bins["value"] - bins["zero"]
-    corrected, sizes = levels * inverse, calibration.variances
-    errors = white(bins["sensor"], bins["value"]) * sizes.noise / bins["weight"][:, None]
-    errors += terms.wander(sizes, bins["sensor"], levels) / bins["windows"][:, None]
-    residual, variance = corrected @ SIGNS, np.add(*(errors * inverse**2).T)
-    level = np.add(*corrected.T) / 2
-    if not setup.settings.offset:
-        sound = np.abs(np.log(corrected[:, 0] / corrected[:, 1])) < GROSS
-        residual, variance = (residual / level)[sound], (variance / level**2)[sound]
-    return residual, variance
+    """Under the corrections that the bins came with, and their variances."""
+    sides, corrected = binning.sides(bins, setup, white), binning.lines(bins).signal(bins["value"])
+    errors = sides.variances / np.square(sides.factors) * calibration.sizes.get("noise", 1) ** 2
+    errors += wander_in(bins, calibration)
+    residuals, _, slopes = setup.comparison.residuals(corrected, errors, [])
+    return residuals, (errors * np.square(slopes)).sum(1)

@@ -5,10 +5,13 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from streamfuse.calibration import bins as binning
-from streamfuse.calibration import terms
-from streamfuse.calibration.comparisons import SIGNS
+from streamfuse.calibration.comparisons.linearised import wander_in
+from streamfuse.calibration.inference.fit import size_of
+from streamfuse.calibration.record import bins as binning
 from streamfuse.calibration.refit import Refitted
+from streamfuse.calibration.response import GAIN
+from streamfuse.calibration.terms import drift
+from streamfuse.calibration.terms.term import YEAR
 from streamfuse.readings import Floats, Rows
 
 _LATEST, _FEWEST = 64, 16  # bins of a link in which an offset is sought
@@ -16,7 +19,6 @@ _EXPLAINED = 0.25  # of the residual variance, at most, is left by an offset tha
 _EXCESS = 4  # times the noise variance that the residual variance must be for anything to be amiss
 _RECOVERIES, _MOSTLY = 3, 0.75  # upward steps, and their share of all steps, that suggest dirt
 _WANDERING = 2.0  # the wander's variance over that of one reading, past which it needs a cause
-_WALKED = 24 / 6  # a unit walk's variance about its mean over 24 windows
 _SETTLED = 128  # windows in the bins, from which the wander is known well enough to judge
 _DRIFTED = 3  # times the error of one window's comparison, from which a drift matters
 
@@ -31,14 +33,13 @@ class Misfit(NamedTuple):
 
 def misfits(refitted: Refitted) -> Iterator[Misfit]:
     """The likeliest cause only: a missing offset or dirt also makes the ratio wander."""
-    model, calibration = refitted.fit.model, refitted.calibration
+    model, calibration = refitted.model, refitted.calibration
     setup, found = model.setup, []
     for link, own in binning.by_link(calibration.bins).items():
         bins = calibration.bins.take(own[-_LATEST:])
-        if link[0] == link[1] or len(bins) < _FEWEST or setup.settings.offset:
+        if link[0] == link[1] or len(bins) < _FEWEST or setup.comparison.fits_zeros:
             continue
-        unusable = not binning.usable(bins, setup, model.white).all()
-        if not unusable and not calibration.variances.moving:
+        if binning.usable(bins, setup, model.white).all() and _excess(bins, refitted) < 1:
             continue
         values = bins["value"] - setup.offsets[bins["sensor"]]
         noise = model.white(bins["sensor"], bins["value"]) / bins["weight"][:, None]
@@ -48,7 +49,7 @@ def misfits(refitted: Refitted) -> Iterator[Misfit]:
             found.append(
                 Misfit("offset", link[side], offset / float(np.exp(bins["gain"][-1, side])))
             )
-    for sensor in calibration.sensors if not setup.settings.recovers else ():
+    for sensor in (each for each in calibration.sensors if not setup.soils[each]):
         own_steps = (
             each for each in calibration.boundaries if each.kind == "step" and each.confirmed
         )
@@ -64,20 +65,23 @@ def drifts(refitted: Refitted) -> Iterator[tuple[int, int, float, float]]:
 
     Yields the two, the change in their comparison over the signal's size, and that size.
     """
-    fit, model = refitted.fit, refitted.fit.model
-    if not fit.variances.moving:
+    fit, model, setup = refitted.fit, refitted.model, refitted.model.setup
+    if not (terms := [each for each in fit.all_terms if drift.is_drift(each)]):
         return
-    comparisons, setup = model.comparisons, model.setup
-    gains, zeros = model.processes.at_bins(fit.variances, fit.gaussian.alpha_for(refitted.weights))
-    for (first, second), own in comparisons.links.items():
+    bins, equations = model.comparisons.bins, fit.design.equations
+    loadings = equations.loadings[:, : 2 * len(bins)]
+    paths = (fit.fitted(terms)[:, : 2 * len(bins)] * loadings).sum(0).reshape(-1, 2).sum(1)
+    for (first, second), own in model.comparisons.links.items():
         lone = (setup.wears & ~setup.twinned)[[first, second]].any()
         if lone or setup.groups[first] == setup.groups[second]:
             continue
-        level = float(np.sqrt(np.mean(comparisons.on_gain[own, 0] ** 2))) or 1
-        paths = gains[own] @ SIGNS + (zeros * comparisons.on_zero)[own].sum(1) / level
-        single = (fit.own_variance * comparisons.bins["windows"])[own[-_FEWEST:]]
-        if abs(change := float(paths[-1] - paths[0])) * level > _DRIFTED * np.median(single) ** 0.5:
-            yield first, second, change, level
+        level = float(np.sqrt(np.mean(loadings[GAIN, 2 * own] ** 2))) or 1
+        single = (fit.background.own[own] * bins["windows"][own])[-_FEWEST:]
+        if (
+            abs(change := float(paths[own[-1]] - paths[own[0]]))
+            > _DRIFTED * np.median(single) ** 0.5
+        ):
+            yield first, second, change / level, level
 
 
 def _offset(bins: Rows, values: Floats, noise: Floats, later: list[Floats]) -> float:
@@ -102,22 +106,27 @@ def _offset(bins: Rows, values: Floats, noise: Floats, later: list[Floats]) -> f
     return offsets[0] if offsets[0] * offsets[1] < 0 else 0.0
 
 
+def _excess(bins: Rows, refitted: Refitted) -> float:
+    """The usual variance of one window's wander, over that of the noise and the rounding."""
+    sensors = refitted.calibration.sensors
+    rounding = np.array([sensors[each].digit for each in bins["sensor"][0].tolist()]) ** 2 / 6
+    noise = refitted.model.white(bins["sensor"], bins["value"]) + rounding
+    noise *= np.exp(-2.0 * bins["gain"])
+    wander = wander_in(bins, refitted.calibration) * np.sqrt(bins["windows"])[:, None]
+    # Weather that changes smoothly is fitted as a fast walk, so five windows of that count too.
+    years, link = 5 * refitted.model.setup.window / YEAR, set(bins["sensor"][0].tolist())
+    squares = np.square(binning.lines(bins).signal(bins["value"])[:, 0])
+    for term in refitted.fit.background.terms:
+        if term.name.startswith("walk") and link & set(term.sensors):
+            variance = years * size_of(term, refitted.fit.sizes) ** 2
+            wander[:, 0] += variance * (squares if term.moves == GAIN else 1)
+    return float(np.median(wander.sum(1) / noise.sum(1)))
+
+
 def _wandering(refitted: Refitted) -> Iterator[Misfit]:
-    model, variances = refitted.fit.model, refitted.fit.variances
-    bins = model.comparisons.bins
-    if not variances.moving or bins["windows"].sum() < _SETTLED:
+    bins, sensors = refitted.model.comparisons.bins, refitted.calibration.sensors
+    if bins["windows"].sum() < _SETTLED:
         return
-    wander = terms.wander_in(bins, variances, model.setup)
-    for sensor in np.unique(bins["sensor"]).tolist():  # a fast walk is no drift, but the weather
-        size = variances.terms.get(terms.Term("walk", False, sensor).name, 0.0)
-        wander += (
-            _WALKED * size * np.square(bins["value"] - bins["zero"]) * (bins["sensor"] == sensor)
-        )
-    noise = model.white(bins["sensor"], bins["value"])
-    ratios = {
-        link[int(wander[own].sum(0).argmax())]: np.median(wander[own].sum(1) / noise[own].sum(1))
-        for link, own in model.comparisons.links.items()
-    }
-    for sensor, ratio in sorted(ratios.items()):
-        if ratio > _WANDERING:
-            yield Misfit("covariates", sensor, float(ratio) ** 0.5)
+    for link, own in refitted.model.comparisons.links.items():
+        if link[0] != link[1] and (ratio := _excess(bins.take(own), refitted)) > _WANDERING:
+            yield Misfit("covariates", max(link, key=lambda n: sensors[n].wander), ratio**0.5)

@@ -1,31 +1,50 @@
-"""One refit: from a unit's bins to its curves and trajectories. Its cost does not grow with age."""
+"""One refit: from a unit's bins to its curves and trajectories. Its cost does not grow with age.
 
-from contextlib import suppress
+It linearises the comparisons, judges the bins, looks for steps, learns the sizes of the terms,
+weighs the hypotheses about each wear curve, finds the curves, and tabulates the result.
+"""
+
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
-import msgspec
 import numpy as np
+from msgspec.structs import replace
 
-from streamfuse.calibration import anchor, priors, robust, steps
-from streamfuse.calibration.bins import usable
-from streamfuse.calibration.comparisons import Points
-from streamfuse.calibration.curve import Curve
-from streamfuse.calibration.design import Family
-from streamfuse.calibration.evidence import Selection, select_priors
-from streamfuse.calibration.fit import Fit, Model
-from streamfuse.calibration.grid import GRID, PAIRED, interpolation
-from streamfuse.calibration.history import Anchor, Calibration
-from streamfuse.calibration.learning import learn
-from streamfuse.calibration.monotone import FitError, SolveInterrupted
-from streamfuse.calibration.periods import Boundary
-from streamfuse.calibration.prediction import Predictor, extrapolation_variance
+from streamfuse.calibration import tabulation
+from streamfuse.calibration.changes import with_sizes
+from streamfuse.calibration.comparisons.linearised import NOISES
+from streamfuse.calibration.inference import sizes, trust
+from streamfuse.calibration.inference.fit import Fit
+from streamfuse.calibration.model import Model
+from streamfuse.calibration.record.bins import usable
+from streamfuse.calibration.record.history import Calibration
+from streamfuse.calibration.record.periods import Boundary
+from streamfuse.calibration.response import ZERO
 from streamfuse.calibration.setup import Setup, White
-from streamfuse.calibration.solve import Problem, Solution, solve
-from streamfuse.readings import Floats, Rows
+from streamfuse.calibration.steps.averaging import Rivals
+from streamfuse.calibration.steps.scan import candidates
+from streamfuse.calibration.wear import fitting
+from streamfuse.calibration.wear.curve import Hypothesis
+from streamfuse.calibration.wear.monotone import FitError, SolveInterrupted
+from streamfuse.readings import Floats, Ints
 
-_LINEARISATIONS = 10  # at most; each gains a factor in a gain that was far off
-_LINEAR = 0.02  # a change of log gain within which the linearisation holds
-_FAR = 0.1  # and one that cannot be left to the next refit: it errs by half a percent
+_LINEARISATIONS = 10  # at most; each gains a factor in a slope that was far off
+_FAR = 0.3  # in log gain: a step this long is taken only with sizes that have just been learnt
+_LIKELY, _CERTAIN = math.log(10), math.log(1000)  # the log odds that make a step a term; an event
+
+
+class Effort(NamedTuple):
+    """The most that one refit does."""
+
+    updates: int  # of the sizes
+    steps: int  # that become terms
+    candidates: int  # for steps, that are averaged over
+    knots: int  # of a trajectory, before the refit
+
+
+LIVE, HINDSIGHT = Effort(3, 3, 16, 12), Effort(12, 64, 96, 512)
 
 
 class Request(NamedTuple):
@@ -35,182 +54,206 @@ class Request(NamedTuple):
     white: White
     since: int  # the earliest time that will be corrected again
     now: int
-    hindsight: bool = False
+    effort: Effort = LIVE
 
 
 class Refitted(NamedTuple):
     """The new calibration, and the fit behind it."""
 
     calibration: Calibration
+    model: Model
     fit: Fit
     steps: list[Boundary]  # that have just been confirmed
-    weights: Floats
+    noise: float  # the bins' independent variance, over what the white noise alone was to cause
+    memories: list[float]  # the share of each of the wander's memories in its variance
+
+
+class _Trial(NamedTuple):
+    """A fit with one list of steps."""
+
+    model: Model
+    boundaries: list[Boundary]
+    hypotheses: Mapping[int, Hypothesis]  # by main
+    fit: Fit
+    scatter: float | None = None  # of its residuals, if they have been judged
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        boundaries: list[Boundary],
+        hypotheses: Mapping[int, Hypothesis],
+        like: Fit | None = None,
+        *,
+        loose: bool = True,
+    ) -> "_Trial":
+        """With the sizes and the trust of `like`, or else those of the last refit.
+
+        If `loose`, a curve may also leave its hypothesis, which new bins may have outdated.
+        """
+        terms = [*model.terms, *model.step_terms(boundaries)]
+        for family in model.families:
+            free = loose and not model.setup.drifts[family.main]  # drift is as free
+            terms.append(fitting.term_of(family, hypotheses.get(family.main), loose=free))
+        if like and like.design is model.design:
+            return cls(model, boundaries, hypotheses, like.with_bases(terms))
+        trusted = np.ones(model.design.size)
+        trusted[: len(model.comparisons.bins)] = model.comparisons.bins["trust"]
+        last = {} if model.rescaled else model.calibration.sizes
+        known = (like.sizes, like.background.trust) if like else (last, trusted)
+        return cls(model, boundaries, hypotheses, Fit.of(model.design, terms, *known))
+
+    @property
+    def series(self) -> list[Ints]:
+        """The rows of each link between two sensors."""
+        return [rows for link, rows in self.model.comparisons.links.items() if link[0] != link[1]]
+
+    def reweighed(self) -> "_Trial":
+        fit, judgement = trust.reweighed(self.fit, self.series)
+        return self._replace(fit=fit, scatter=judgement.scatter)
+
+    def learnt(self, updates: int) -> "_Trial":
+        return self._replace(fit=sizes.learnt(self.fit, NOISES, updates), scatter=None)
+
+    def linearised(self) -> "_Trial":
+        """By Gauss-Newton steps, which are halved whenever they turn back."""
+        trial, share, last = self, 1.0, None
+        for _ in range(_LINEARISATIONS):
+            change, kind = trial.change(), self.model.setup.comparison
+            if kind.fits_zeros and _size(change) > _FAR:  # outdated sizes may be what asks for it
+                trial = trial.learnt(LIVE.updates)
+                change = trial.change()
+            if _size(change) < kind.linear_within:
+                break
+            share /= 1 + (last is not None and np.vdot(change[:ZERO], last[:ZERO]) < 0)
+            model = trial.model.about(*trial.model.comparisons.stepped(share * change))
+            trial, last = _Trial.of(model, self.boundaries, self.hypotheses, trial.fit), change
+        return trial
+
+    def change(self) -> Floats:
+        """Of the effects, that the fit asks for."""
+        return self.model.comparisons.change(self.fit.fitted())
+
+    def rivals(self, most: int) -> Rivals | None:
+        scatter = self.scatter or trust.judged(self.fit, self.series).scatter
+        found = candidates(self.fit, self.model, scatter, most)
+        return Rivals.of(found, self.fit) if found else None
+
+    def evidence(self) -> float:
+        """Over all hypotheses about one curve at a time, and with the priors of the sizes."""
+        found = []
+        for family in self.model.families:
+            rest = fitting.without(self.fit, [family])
+            found.append(rest.evidence + fitting.weighed(rest, family).evidence)
+        return max(found, default=self.fit.evidence) + sizes.log_prior(self.fit)
+
+
+def _size(change: Floats) -> float:
+    """The largest, among the log gains and the log slopes."""
+    return float(np.abs(change[:ZERO]).max(initial=0))
 
 
 def refit(calibration: Calibration, request: Request) -> Refitted:
     """Leaves `calibration` as it is. Raises FitError if no usable one comes out."""
     while True:
-        try:
-            with suppress(SolveInterrupted), np.errstate(all="raise", under="ignore"):
-                return _refit(calibration, request)
-        except (ArithmeticError, ValueError) as error:  # LinAlgError is a ValueError
-            raise FitError(str(error)) from error
+        with suppress(SolveInterrupted), checked():
+            return _refit(calibration, request)
+
+
+@contextmanager
+def checked() -> Iterator[None]:
+    """Turns any numerical failure into a FitError."""
+    try:
+        with np.errstate(all="raise", under="ignore"):
+            yield
+    except (ArithmeticError, ValueError) as error:  # LinAlgError is a ValueError
+        raise FitError(str(error)) from error
+
+
+def current_fit(calibration: Calibration, setup: Setup, white: White) -> Fit:
+    """With the last refit's steps, sizes and trust."""
+    return _first_trial(calibration, setup, white).fit
+
+
+def _first_trial(calibration: Calibration, setup: Setup, white: White) -> _Trial:
+    kept = [replace(each) for each in calibration.boundaries if each.confirmed]
+    hypotheses = {main: curve.prior for main, curve in calibration.curves.items()}
+    return _Trial.of(Model(calibration, setup, white), kept, hypotheses).linearised()
 
 
 def _refit(before: Calibration, request: Request) -> Refitted:
-    used = usable(before.bins, request.setup, request.white)
-    fit = _linearised(before.bins.compress(used), before, request)
-    if len(fit.trust):
-        fit = learn(fit, hindsight=request.hindsight)
-    # The priors that are chosen for curves may put the gains far from where the broad ones did.
-    for left in reversed(range(_LINEARISATIONS if fit.model.curves.families else 1)):
-        selection, held, common = _select(fit, before.anchor, hindsight=request.hindsight)
-        if not left or (moved := _relinearised(fit, selection.weights.mean, _FAR)) is None:
-            break
-        fit = moved
-    curves = {
-        main: _curve(fit, selection, main, family, before.curves.get(main), common)
-        for main, family in fit.model.curves.families.items()
-    }
-    predictor = Predictor(fit, selection, curves)
-    confirmed = _record_sizes(fit, selection, predictor.weights)
+    setup, effort = request.setup, request.effort
+    trial = _first_trial(before, setup, request.white).reweighed()
+    trial, confirmed, log_odds = _with_steps(trial, effort)
+    trial = trial.learnt(effort.updates)
+    if setup.comparison.fits_zeros and (moved := trial.linearised()) is not trial:
+        trial = moved.learnt(effort.updates)
 
-    sensors, now = {}, max([request.now, *(each.time for each in fit.boundaries)])
-    for sensor, history in before.sensors.items():
-        trajectory = predictor.trajectory(sensor, request.since, now, hindsight=request.hindsight)
-        trajectory.covariances[0, 0] += common
-        sensors[sensor] = msgspec.structs.replace(history, trajectory=trajectory)
-    bins, fitted = before.bins.copy(), fit.model.comparisons.bins.copy()
-    fitted["trust"] = fit.trust
-    fitted["gain"], fitted["zero"] = fit.at_bins(selection.weights.mean)
-    bins[used] = fitted
-    after = msgspec.structs.replace(
+    weighed, rests = {}, {}
+    for family in trial.model.families:
+        rests[family.main] = fitting.without(trial.fit, [family])
+        weighed[family.main] = fitting.weighed(rests[family.main], family)
+        chosen = {**trial.hypotheses, family.main: weighed[family.main].hypothesis}
+        trial = _Trial.of(trial.model, trial.boundaries, chosen, trial.fit, loose=False)
+    model, fit = trial.model, trial.fit
+    fitted = fit.fitted()
+    if setup.comparison.fits_zeros and _size(model.comparisons.change(fitted)) > 1:
+        raise FitError("the gains and the zeros did not settle")
+    curves, givens = {}, []
+    for family in model.families:
+        main, last = family.main, before.curves.get(family.main)
+        curves[main], given = fitting.curve_of(
+            rests[main], family, weighed[main], setup.settings, last
+        )
+        givens.append(given)
+
+    rivals = None if log_odds is None else trial.rivals(effort.candidates)
+    judgement = trust.judged(fit, trial.series)
+    rest = next(iter(rests.values())) if len(rests) == 1 else fitting.without(fit, model.families)
+    possible = rivals.at_least(log_odds).averaged() if rivals and log_odds is not None else None
+    solved = tabulation.Solved(model, fit, rest, curves, givens, possible)
+    boundaries = with_sizes(trial.boundaries, model, fit)
+    bins, used = before.bins.copy(), usable(before.bins, setup, request.white)
+    bins[used] = model.comparisons.settled(fitted)
+    bins["trust"][used] = judgement.trust[: len(model.comparisons.bins)]
+    names = {*NOISES, *(term.name for term in fit.all_terms)}
+    after = replace(
         before,
-        sensors=sensors,
         bins=bins,
-        boundaries=list(fit.boundaries),
+        boundaries=boundaries,
         curves=curves,
-        anchor=held,
-        variances=msgspec.structs.replace(
-            fit.variances, tails=robust.tails(fit) ** 2, refits=fit.variances.refits + 1
-        ),
+        sizes={name: size for name, size in fit.sizes.items() if name in names},
+        refits=before.refits + 1,
+        fitted_standard=model.standard,
     )
-    return Refitted(after, fit, confirmed, selection.weights.mean)
+    times = request.since, max([request.now, *(each.time for each in boundaries)])
+    after = tabulation.tabulated(after, solved, judgement.widening, times, effort.knots)
+    expected = model.design.equations.noises["noise"] / fit.background.independent
+    noise = judgement.widening**2 * max(used.sum(), 1) / (float(expected.sum()) or 1)
+    return Refitted(after, model, fit, confirmed, noise, tabulation.memories(solved))
 
 
-def _linearised(bins: Rows, calibration: Calibration, request: Request) -> Fit:
-    """The first hypothesis. With zeros the model is not linear, so it takes Gauss-Newton steps."""
-    kept = [each for each in calibration.boundaries if each.confirmed or request.hindsight]
-    boundaries = tuple(map(msgspec.structs.replace, kept))
-    last = {main: curve.prior for main, curve in calibration.curves.items()}
-    model = Model(bins, calibration, request.setup, request.white)
-    fit = Fit(model, boundaries, calibration.variances, bins["trust"].astype(float), last)
-    for _ in range(_LINEARISATIONS - 1):
-        if (moved := _relinearised(fit, fit.gaussian.weights.mean, _LINEAR)) is None:
-            break
-        fit = moved
-    return fit
+def _with_steps(trial: _Trial, effort: Effort) -> tuple[_Trial, list[Boundary], float | None]:
+    """With the steps that are likely, and those among them that are certain.
 
-
-def _relinearised(fit: Fit, weights: Floats, least: float) -> Fit | None:
-    """The fit about these weights, if they move some log gain by `least`."""
-    model, bins = fit.model, fit.model.comparisons.bins
-    if not model.setup.settings.offset:
-        return None
-    gains, zeros = fit.at_bins(weights)
-    change = gains - bins["gain"]
-    if np.abs(change).max(initial=0) < least:
-        return None
-    # The fit is linear in the gain itself. Where that would fall too far, the zero makes up.
-    bins, step = bins.copy(), np.sign(change) * np.log1p(np.abs(change))
-    level = model.comparisons.on_gain[:, 0].mean() * np.exp(bins["gain"])
-    bins["gain"], bins["zero"] = bins["gain"] + step, zeros + level * (change - np.expm1(step))
-    moved = Model(bins, model.calibration, model.setup, model.white)
-    return Fit(moved, fit.boundaries, fit.variances, fit.trust, fit.priors)
-
-
-def _select(
-    fit: Fit, last: Anchor | None, *, hindsight: bool
-) -> tuple[Selection, Anchor | None, float]:
-    """The priors, the anchor, and the variance that holding to it hides."""
-    design, comparisons, setup = fit.design, fit.model.comparisons, fit.model.setup
-
-    def select(row: Floats | None) -> Selection:
-        gram = fit.gaussian.gram if row is None else fit.gaussian.gram + np.outer(row, row)
-        count = len(comparisons) + (row is not None)
-        return select_priors(design, gram, count, fit.priors, hindsight=hindsight)
-
-    for (main, backup), own in comparisons.links.items():
-        family, exposure = design.curves.families.get(main), float(comparisons.ages[own, 1].max())
-        twins = setup.roles[backup] == "backup" and main == setup.mains[0] == setup.groups[backup]
-        plain = not (setup.references or fit.boundaries or fit.model.calibration.folded_variance)
-        if family and twins and plain and family.span >= anchor.FAR * exposure:
-
-            def level_at(age: float, sensor: int = backup) -> Floats:
-                one, ages = np.ones(1, np.int64), np.full(1, age)
-                place = Points(
-                    sensor * one, 0 * one, ages, ages, 0 * one, np.zeros((1, setup.covariates))
-                )
-                return np.asarray(design.at(place)[0][0])
-
-            weight = float(comparisons.bins["weight"].sum())
-            selection, held, holds = anchor.anchored(select, level_at, exposure, weight, last)
-            return selection, held, held.variance * holds
-    return select(None), None, 0.0
-
-
-def _curve(
-    fit: Fit, selection: Selection, main: int, family: Family, last: Curve | None, common: float
-) -> Curve:
-    """One family's curve under its constraints."""
-    weights, prior = selection.weights, selection.priors[main]
-    free = family.table @ weights.mean[family.columns]
-    variance = np.square(family.table @ weights.root[family.columns]).sum(1)
-    solution = Solution(np.zeros(len(GRID)), changes=[], iterations=0, duals=np.empty(0))
-    if main in selection.worn:
-        comparisons, chi2 = fit.model.comparisons, selection.reduced_chi2
-        ages = comparisons.ages * family.members[comparisons.sensors] / family.span
-        rows = np.flatnonzero(ages.any(1) & (comparisons.on_gain[:, 0] != 0))
-        ages, slopes = ages[rows], comparisons.on_gain[rows, 0]
-        slopes = slopes * np.where(ages[:, 0] >= ages[:, 1], 1, -1)  # duties may have swapped
-        a, b = interpolation(ages.max(1)), interpolation(ages.min(1))
-        # The loop sees the ratios with all other terms taken out, as the free fit has them.
-        independent = fit.independent_variance[rows]
-        residual = (fit.gaussian.alpha_for(weights.mean)[rows] * independent) / slopes
-        root = priors.shapes(family.rise > 0)[prior.shape] * priors.AMPLITUDES[prior.amplitude]
-        problem = Problem(
-            a=a,
-            b=b,
-            ratio=(a - b) @ free + residual,
-            precision=slopes**2 / (independent * chi2),
-            rise=family.rise,
-            features=family.table @ root * chi2**0.5,
-            free=free,
-            std=float(variance[PAIRED]) ** 0.5,
-        )
-        start = last.at(GRID * family.span) if last else solution.table
-        solution = solve(problem, fit.model.setup.settings, start, last.duals if last else None)
-    variance += np.square(solution.table - free) + extrapolation_variance(solution.table)
-    variance += common * np.minimum(GRID * anchor.FAR, 1) ** 2
-    return Curve(
-        span=family.span,
-        stds=np.minimum(np.sqrt(variance), 1).astype(np.float32),
-        known=main in selection.worn or not family.alike,
-        prior=prior,
-        **solution._asdict(),
-    )
-
-
-def _record_sizes(fit: Fit, selection: Selection, weights: Floats) -> list[Boundary]:
-    """Write the fitted sizes into the boundaries. Returns the steps that are now confirmed."""
-    sizes, confirmed = weights + fit.design.means, []
-    for boundary, (gain, zero) in zip(fit.boundaries, fit.design.changes, strict=True):
-        boundary.size = 0.0 if gain is None else float(sizes[gain])
-        boundary.variance = (
-            0.0 if gain is None else float(np.square(selection.weights.root[gain]).sum())
-        )
-        boundary.zero = 0.0 if zero is None else float(sizes[zero])
-        if not boundary.confirmed and steps.is_confirmed(fit, boundary):
-            boundary.confirmed = True
-            confirmed.append(boundary)
-    return confirmed
+    Last come the log odds of one more, or None if there is no candidate.
+    """
+    certain: list[Boundary] = []
+    for _ in range(effort.steps):
+        if not (rivals := trial.rivals(effort.candidates)):
+            return trial, certain, None
+        step, log_odds, log_prior = rivals.likeliest()
+        if log_odds < _LIKELY:
+            return trial, certain, log_odds
+        # The scan held the curve's prior and the sizes. Either may be the better explanation.
+        boundaries = sorted([*trial.boundaries, step], key=lambda each: each.time)
+        stepped = _Trial.of(trial.model, boundaries, trial.hypotheses, trial.fit).linearised()
+        stepped = stepped.reweighed().learnt(effort.updates)
+        plain = _Trial.of(stepped.model, trial.boundaries, trial.hypotheses, stepped.fit)
+        plain = plain.learnt(2 * effort.updates)
+        log_odds = min(log_odds, stepped.evidence() - plain.evidence() + log_prior)
+        if log_odds < _LIKELY:
+            return plain, certain, log_odds
+        step.confirmed = bool(log_odds > _CERTAIN)
+        trial, certain = stepped, certain + [step] * step.confirmed
+    return trial, certain, -math.inf

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from streamfuse.calibration.comparisons.kind import Kind
 from streamfuse.config.instrument import Degradation
 from streamfuse.readings import Floats, Ints, Mask
 
@@ -14,7 +15,7 @@ White = Callable[[Ints, Floats], Floats]  # sensors and raw values -> the varian
 
 @dataclass(frozen=True)
 class Setup:
-    """Arrays are by sensor."""
+    """Arrays are by sensor. `model.setup_of` makes one."""
 
     roles: tuple[str, ...]
     groups: Ints  # a backup's main, and any other sensor itself
@@ -23,6 +24,8 @@ class Setup:
     settings: Degradation
     covariates: int
     window: int
+    comparison: Kind
+    soils: Mask  # the sensors whose loss is dirt, and has no curve
 
     @cached_property
     def offsets(self) -> Floats:
@@ -63,18 +66,17 @@ class Setup:
 
     @cached_property
     def drifts(self) -> Mask:
-        """The sensors whose gain may drift with time: all but those that others are judged by."""
+        """The sensors that may drift with time: all but those that others are judged by."""
         independent, lone = self.has_role("independent"), self.wears & ~self.twinned
         trusted = self.reference | (independent & ~np.isnan(self.log_gains))
         if not self.references:
-            trusted = trusted | (self.twinned & (not self.settings.recovers))
-            trusted = trusted | (independent & (independent.sum() == 1) & lone.any())
+            trusted = trusted | self.twinned | (independent & (independent.sum() == 1) & lone.any())
         return ~trusted
 
     @cached_property
     def rarely_compared(self) -> bool:
         """Whether large steps are to be expected between comparisons that lie far apart."""
-        return bool(self.references or self.settings.recovers)
+        return bool(self.references or self.soils.any())
 
     @cached_property
     def links(self) -> list[tuple[int, int]]:

@@ -27,14 +27,6 @@ _COMMANDS = (init, run, demo, replay, feed, service, simulate, check, state, sch
 _ALLOCATIONS_PER_COLLECTION = 100_000
 
 
-class _WithoutPandas:
-    """No command needs pandas. Where it is installed, pyarrow would spend half a second on it."""
-
-    def find_spec(self, name: str, *_: object, **__: object) -> None:
-        if name == "pandas":
-            raise ModuleNotFoundError("the commands do without pandas", name=name)
-
-
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="streamfuse",
@@ -55,7 +47,6 @@ def main(argv: Sequence[str] | None = None) -> None:
     """Run one command, and exit with its status."""
     arguments = _parser().parse_args(argv)
     if argv is None:  # the process is ours
-        sys.meta_path.insert(0, _WithoutPandas())
         gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
         atexit.register(gc.freeze)  # spares the last collections, which walk all of torch
     limit_threads(1)  # before BLAS loads; a command raises it to the configured count

@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from streamfuse.drafting.preview import Setting, Settings
+from streamfuse.drafting.preview import Settings
 from streamfuse.drafting.sensors import Draft
 
 _OWN = ("role", "family", "topic")  # never the instrument's
@@ -40,7 +40,6 @@ def write(draft: Draft, connection: Mapping[str, Any]) -> str:
         if key not in _OWN and all(key in each and each[key][0] == setting[0] for each in others)
     }
     models = {key: each for key, each in draft.settings.items() if "." in key}
-    models["fusion.engine"] = Setting("kalman", "the same estimates as svgp, with a quicker start")
     top = {key: each for key, each in draft.settings.items() if key not in models}
     lines += ["instruments:", f"  - name: {_yaml(draft.name)}", *_lines(top | shared, 4)]
     lines.append("    sensors:")

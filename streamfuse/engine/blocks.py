@@ -9,8 +9,8 @@ from itertools import pairwise
 import numpy as np
 
 from streamfuse.arrays import copied, join, starts
-from streamfuse.calibration.history import Archive
-from streamfuse.calibration.links import reports_means
+from streamfuse.calibration.record.history import Archive
+from streamfuse.calibration.record.links import reports_means
 from streamfuse.config.section import format_duration
 from streamfuse.engine.calibrator import Calibrator
 from streamfuse.engine.context import Context

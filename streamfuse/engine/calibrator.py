@@ -8,14 +8,16 @@ from bisect import bisect_left, bisect_right, insort
 import numpy as np
 
 from streamfuse.arrays import join
-from streamfuse.calibration import due, links, periods
-from streamfuse.calibration.bins import no_bins, significant
-from streamfuse.calibration.design import ENOUGH
-from streamfuse.calibration.history import Archive, SensorHistory
-from streamfuse.calibration.monotone import FitError
-from streamfuse.calibration.periods import Boundary
-from streamfuse.calibration.refit import Request, refit
-from streamfuse.calibration.terms import memory_shares
+from streamfuse.calibration import due, folding
+from streamfuse.calibration.model import ENOUGH
+from streamfuse.calibration.record import links, periods
+from streamfuse.calibration.record.bins import no_bins, sides, too_many
+from streamfuse.calibration.record.history import Archive, SensorHistory
+from streamfuse.calibration.record.moments import Moments
+from streamfuse.calibration.record.periods import Boundary
+from streamfuse.calibration.refit import HINDSIGHT, LIVE, Request, refit
+from streamfuse.calibration.setup import White
+from streamfuse.calibration.wear.monotone import FitError
 from streamfuse.engine.context import Context
 from streamfuse.engine.corrector import Corrector, correct_summaries
 from streamfuse.engine.curve_rows import curve_rows
@@ -42,6 +44,8 @@ class Calibrator:
         self._context, self._learnt, self._recent = context, learnt, recent
         self._corrector, self._diagnosis = corrector, Diagnosis(context, learnt, corrector)
         self._archive = archive
+        known = learnt.calibration.covariates  # the configuration may have added some
+        known += [Moments() for _ in range(len(known), context.setup.covariates)]
 
     def take_block(self, block: Rows, time: int, *, last: bool) -> bool:
         """Add a block that ends at `time`, and refit if that is due. True if there was a refit."""
@@ -49,9 +53,7 @@ class Calibrator:
         calibration, white = learnt.calibration, errors.white
         standard = calibration.standard(setup) if calibration.sensors else None
         self._log(block)
-        if setup.covariates:
-            fallible = block.compress(~setup.reference[block["sensor"]])
-            calibration.covariates.add(fallible["covariates"][:, : setup.covariates].astype(float))
+        self._note_spreads(block)
         checked = self._compare(block, errors)
         calibration.blocks += 1
         forced = (
@@ -59,13 +61,11 @@ class Calibrator:
             and (last or self._diagnosis.near_tolerance(time) is not None)
             and len(due.pending(calibration)) > 0
         )
-        full = calibration.is_full()
         # Also in hindsight: fewer refits on the way leave the last fit worse on real records.
         wanted = forced or due.is_due(calibration, setup, white)
         refitted = wanted and self._refit(time, standard)
+        self._bound(white)
         calibration = learnt.calibration
-        if full:
-            calibration.bound(setup, white, self._archive)
         if last and self._archive and len(calibration.bins):
             calibration.fill(self._archive, setup, white)
             learnt.calibration = calibration.unfolded(self._archive)
@@ -81,7 +81,7 @@ class Calibrator:
         self._log(self._recent.block)
         changed = [self._take_note(entry, exposures[entry]) for entry in entries]
         self._learnt.calibration.note_restarts()
-        if any(changed) and self._refit(time, None):
+        if any(changed) and self._learnt.windows and self._refit(time, None):
             self.publish(time)
 
     def publish(self, time: int) -> None:
@@ -98,7 +98,7 @@ class Calibrator:
             return self._forget_paused()
         if history is None or entry.time <= history.times[0]:
             return False  # `starting_exposure` says how the sensor was at its first reading
-        if calibration.folded_until is not None and entry.time <= calibration.folded_until:
+        if calibration.past and entry.time <= calibration.past.time:
             message = "it is older than the service periods that are kept apart: replay the record"
             where, original = entry.origin
             context.results.rejected.append(
@@ -154,11 +154,36 @@ class Calibrator:
             sensors[sensor].log(*entry, most)
         self._learnt.calibration.note_restarts()
 
+    def _note_spreads(self, block: Rows) -> None:
+        """Of each sensor's readings, and of the covariates."""
+        calibration, setup = self._learnt.calibration, self._context.setup
+        for sensor in set(block["sensor"].tolist()):
+            calibration.sensors[sensor].add(block.compress(block["sensor"] == sensor))
+        if setup.covariates:
+            given = block["covariates"][~setup.reference[block["sensor"]], : setup.covariates]
+            for moments, column in zip(calibration.covariates, given.T.tolist(), strict=False):
+                moments.add(column)
+
+    def _bound(self, white: White) -> None:
+        """Fold old service periods, and merge bins, where there are too many."""
+        learnt, setup, before = self._learnt, self._context.setup, self._learnt.calibration
+        crowded = len(before.boundaries) > folding.MOST
+        if not crowded and not too_many(before.bins):
+            return
+        if self._archive:
+            before.fill(self._archive, setup, white)
+        if crowded:
+            learnt.calibration = folding.folded(before, setup, white)
+            if self._archive:
+                gone = len(before.boundaries) - len(learnt.calibration.boundaries)
+                self._archive.boundaries += before.boundaries[:gone]
+        learnt.calibration.thin(setup, white)
+
     def _compare(self, block: Rows, errors: links.Errors) -> bool:
         """Add the block's bins, and its sensors' jumps. True if there were any bins."""
         learnt, recent, setup = self._learnt, self._recent, self._context.setup
         calibration, rows = learnt.calibration, join(learnt.tail, block)
-        if not setup.settings.offset:
+        if not setup.comparison.fits_zeros:
             errors = errors.with_guesses(rows, calibration.unmeasured(setup))
         bins, recent.bins = recent.bins, no_bins()
         if couples := links.couples(rows, len(learnt.tail), setup, calibration):
@@ -173,7 +198,8 @@ class Calibrator:
         for span in recent.service.spans():
             bins = periods.outside(bins, *span)
         if len(bins):
-            calibration.add(bins.compress(significant(bins, setup, errors.white)), setup)
+            informative = setup.comparison.informative(sides(bins, setup, errors.white))
+            calibration.add(bins.compress(informative), setup)
         if len(block):
             self._note_jumps(rows, errors)
         return len(bins) > 0
@@ -202,11 +228,11 @@ class Calibrator:
         """On failure the last good calibration stays. `standard` set the scale so far."""
         context, learnt, setup = self._context, self._learnt, self._context.setup
         before = learnt.calibration
-        before.covariates.add(np.empty((0, setup.covariates)))  # a note may come before any block
         since = int(learnt.rows["time"].min(initial=time - 2 * context.window)) - context.window
         if hindsight:
             since = min(history.times[0] for history in before.sensors.values()) - context.window
-        request = Request(setup, self._corrector.errors().white, since, time, hindsight)
+        effort = HINDSIGHT if hindsight else LIVE
+        request = Request(setup, self._corrector.errors().white, since, time, effort)
         try:
             with context.timer("refit"):
                 refitted = refit(before, request)
@@ -224,12 +250,10 @@ class Calibrator:
         if refitted is None:
             return False
 
-        learnt.hyperparameters.memories = memory_shares(
-            calibration.bins, calibration.variances, setup
-        )
+        learnt.hyperparameters.memories = refitted.memories
         factors = np.exp(calibration.bins["gain"].astype(float))
         learnt.hyperparameters.confirm_noise(
-            calibration.variances.noise * calibration.variances.tails,
+            refitted.noise,
             calibration.bins["sensor"],
             calibration.bins["value"],
             factors,

@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from streamfuse.calibration.setup import Setup
+from streamfuse.calibration.model import setup_of
 from streamfuse.config.instrument import Instrument
 from streamfuse.engine.sensor_index import SensorIndex
 from streamfuse.results import Event, EventKind, Results
@@ -29,15 +29,8 @@ class Settings:
         for number, sensor in self.configured.items():
             gains[number] = np.nan if sensor.gain is None else sensor.gain
             offsets[number] = np.nan if sensor.offset is None else sensor.offset
-        self.setup = Setup(
-            roles=tuple(sensor.role for sensor in index.sensors),
-            groups=np.array(index.groups()),
-            log_gains=np.log(gains),
-            stated_offsets=offsets,
-            settings=instrument.degradation,
-            covariates=len(instrument.covariates),
-            window=instrument.window,
-        )
+        roles = tuple(sensor.role for sensor in index.sensors)
+        self.setup = setup_of(instrument, roles, np.array(index.groups()), gains, offsets)
         # A reference may be read seldom, so a reading far off its last ones proves nothing.
         lenient = instrument.outliers == "auto"
         self.outliers: list[Mode] = [

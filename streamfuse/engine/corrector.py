@@ -7,18 +7,19 @@ from typing import NamedTuple
 import numpy as np
 
 from streamfuse.arrays import Segments, join
-from streamfuse.calibration import terms
 from streamfuse.calibration.correction import Correction, SensorFit, correct
-from streamfuse.calibration.links import Errors
-from streamfuse.calibration.priors import LIFE, LOSS
+from streamfuse.calibration.record.links import Errors
 from streamfuse.columnar import columnar
 from streamfuse.engine.context import Context
 from streamfuse.engine.state import Learnt
+from streamfuse.fusion.noise import UNKNOWN_NOISE
 from streamfuse.fusion.observations import SensorMeans
 from streamfuse.readings import Floats, Ints, Rows
 from streamfuse.windows.summary import covariates_of
 
-_UNKNOWN_NOISE = 0.2  # of the value, in a sensor's first block: wide, since nothing is known
+# With nothing to compare it with, a sensor may lose this share in this many windows: heavy wear, in
+# a short life by windows that suit it.
+_LOSS, _LIFE = 0.2, 2_000
 
 
 class Corrector:
@@ -50,13 +51,14 @@ class Corrector:
     def near_zero(self) -> float:
         """The size below which values have no meaningful ratio, if their zero is arbitrary."""
         spread: float = self._learnt.hyperparameters.variance**0.5
-        return spread * self.setup.settings.offset
+        return spread * self.setup.comparison.fits_zeros
 
     def knows_wear(self, sensor: int) -> bool:
         """Whether any comparison measures a wearing sensor's loss."""
         calibration = self._learnt.calibration
-        if self.setup.settings.recovers:
-            return calibration.fitted_until is not None and sensor in calibration.bins["sensor"]
+        if self.setup.soils[sensor]:
+            history = calibration.sensors.get(sensor)
+            return bool(history and history.compared and history.trajectory)
         return self.setup.groups.item(sensor) in calibration.curves
 
     def fit_of(self, sensor: int) -> SensorFit:
@@ -66,13 +68,12 @@ class Corrector:
     def allowances(self, sensor: int) -> tuple[float, ...]:
         """The variances that the fit lacks, each as a floor and a slope by the squared level."""
         learnt, fallible = self._learnt, sensor not in self.setup.references
-        variances = learnt.calibration.variances
-        wander = terms.wander_terms(variances, sensor)
-        wander += terms.wander_terms(variances, terms.SHARED) if fallible else (0.0, 0.0)
+        history, kept = learnt.calibration.sensors.get(sensor), learnt.calibration.shrinkage[0]
         return (
             *learnt.hyperparameters.noise_terms(sensor),
-            *[variances.tails * each for each in wander],
-            # An offset that has been seen, and that the settings do not allow: a gain takes half.
+            *[kept * each for each in (history.wander if history else (0.0,) * 4)],
+            # An offset was detected, but `offset` is off. The gain absorbs about half of it, so the
+            # rest counts as error.
             (learnt.findings.offset / 2 * fallible) ** 2,
             self._unknown_wear(sensor) ** 2,
         )
@@ -83,9 +84,9 @@ class Corrector:
             return 0.0
         hyperparameters = self._learnt.hyperparameters
         if self._context.sensors[sensor].starting_exposure:
-            return LOSS
+            return _LOSS
         changed = 2 * hyperparameters.variance**0.5 / max(abs(hyperparameters.mean), 1e-200)
-        return float(min(max(changed, LOSS * self._learnt.windows / LIFE), LOSS))
+        return float(min(max(changed, _LOSS * self._learnt.windows / _LIFE), _LOSS))
 
 
 class CorrectedReadings(NamedTuple):
@@ -107,7 +108,7 @@ def correct_readings(calls: Sequence[tuple[Corrector, Rows, Floats]]) -> list[Co
     )
     noise = white * amplification
     if np.count_nonzero(unknown := np.isnan(noise)):
-        noise[unknown] = np.square(_UNKNOWN_NOISE * found.values[unknown])
+        noise[unknown] = np.square(UNKNOWN_NOISE * found.values[unknown])
     stds = np.sqrt(noise + found.variance + (wander + shared))
     return list(map(CorrectedReadings, *map(units.split, (found.values, stds, found.age))))
 
@@ -149,6 +150,6 @@ def _corrected(
         found._replace(variance=found.variance + offset + wear * squares),
         amplification,
         floor + slope * np.square(raw),
-        own * amplification + own_slope * squares,
+        own + own_slope * squares,
         shared + shared_slope * squares,
     )

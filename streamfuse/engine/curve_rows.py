@@ -4,10 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from streamfuse.calibration.bins import usable
-from streamfuse.calibration.grid import GRID, KNOTS, PAIRED
-from streamfuse.calibration.history import Calibration
+from streamfuse.calibration.record.bins import lines, usable
+from streamfuse.calibration.record.history import Calibration
+from streamfuse.calibration.record.moments import centred
 from streamfuse.calibration.setup import Setup
+from streamfuse.calibration.wear.grid import GRID, KNOTS, PAIRED
 from streamfuse.engine.context import Context
 from streamfuse.engine.forecast import next_check, outlook
 from streamfuse.engine.state import Learnt
@@ -93,22 +94,24 @@ def _without_curve(context: Context, learnt: Learnt) -> Refit:
                 row.coefficient[name] = dict(
                     zip(context.instrument.covariates, coefficients, strict=False)
                 )
-        if setup.settings.offset or zero:
+        if setup.comparison.fits_zeros or zero:
             row.offset[name] = float(zero)
-        dirt = setup.settings.recovers and setup.wears[sensor] and trajectory
+        dirt = setup.soils[sensor] and trajectory
         clean = max(gain, _cleanest(calibration, sensor)) if dirt else gain
         row.gain[name] = float(np.exp(clean))
         row.noise[name] = hyperparameters.typical_noise(sensor)
         curve = calibration.curves.get(int(setup.groups[sensor]))
-        if dirt or (curve and trajectory):
+        if trajectory and (dirt or curve):
             age = _age(calibration, sensor)
-            wear = float(curve.at(np.array(age))) if curve else 0.0
-            times = np.array([calibration.sensors[sensor].times[-1], row.forecast_time])
-            (first, later), stds = outlook(setup, calibration, sensor, times)
-            left = np.exp(wear + gain - clean + np.array([0, later - first]))
+            lost = gain - clean if dirt else calibration.sensors[sensor].ageing
+            last = calibration.sensors[sensor].times[-1]
+            times = np.array([min(trajectory.time, last), last, row.forecast_time])
+            gains, stds = outlook(setup, calibration, sensor, times)
+            left, stds = np.exp(lost + gains[1:] - gains[0]), stds[1:]
             row.loss[name], row.forecast_loss[name] = (1 - left).tolist()
             row.loss_std[name], row.forecast_std[name] = (left * stds).tolist()
-            if curve:  # the correction may be known better than the share of it that is wear
+            # The correction may be known better than the share of it that is wear.
+            if curve and not setup.drifts[sensor]:
                 row.loss_std[name] = float(left[0] * np.interp(age / curve.span, GRID, curve.stds))
     return row
 
@@ -133,8 +136,8 @@ def _cleanest(calibration: Calibration, sensor: int) -> float:
     )
     gains = bins["gain"][own].astype(float)
     if trajectory and (count := trajectory.covariates):  # a gain is stated at their centres
-        centred = calibration.covariates.centred(bins["covariates"][own][:, :count].astype(float))
-        gains -= centred[0] @ trajectory.means[-count:, 0]
+        given = bins["covariates"][own][:, :count].astype(float)
+        gains -= centred(calibration.covariates, given)[0] @ trajectory.means[-count:, 0]
     return float(gains.max(initial=-np.inf))
 
 
@@ -143,7 +146,7 @@ def _ratios(setup: Setup, learnt: Learnt, main: int) -> tuple[Floats, Floats]:
     calibration = learnt.calibration
     bins = calibration.bins.compress(usable(calibration.bins, setup, learnt.hyperparameters.white))
     ages = calibration.ages(bins, setup) * (setup.groups[bins["sensor"]] == main)
-    corrected = (bins["value"] - bins["zero"]) * np.exp(-bins["gain"].astype(float))
+    corrected = lines(bins).signal(bins["value"])
     corrected = np.where(ages[:, :1] >= ages[:, 1:], corrected, corrected[:, ::-1])
     shown = np.flatnonzero(ages.any(1) & (corrected.prod(1) > 0))
     shown = shown[ages[shown].max(1).argsort()]

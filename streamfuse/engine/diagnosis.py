@@ -3,7 +3,7 @@
 import numpy as np
 
 from streamfuse.calibration import misfit
-from streamfuse.calibration.periods import Boundary
+from streamfuse.calibration.record.periods import Boundary
 from streamfuse.calibration.refit import Refitted
 from streamfuse.engine.context import Context
 from streamfuse.engine.corrector import Corrector
@@ -60,7 +60,7 @@ class Diagnosis:
             if abs(change) > _AGAIN * reported.get(second, 0):
                 reported[second] = abs(change)
                 # Where the zero is arbitrary, so is a share of the signal.
-                has_zero = context.setup.settings.offset
+                has_zero = context.setup.comparison.fits_zeros
                 amount = f"{change * level:+.3g}" if has_zero else f"{np.expm1(change):+.3%}"
                 message = (
                     f"it has drifted by {amount} against {context.names[second]} since they were "
@@ -99,7 +99,7 @@ class Diagnosis:
         context, setup = self._context, self._context.setup
         name, when = context.names[step.sensor], step.moment
         change = f"{np.expm1(step.size):+.3%}"
-        if setup.settings.offset:
+        if setup.comparison.fits_zeros:
             change += f", and its zero by {step.zero:+.3g}"
         if step.share > _NAMED:
             message = f"its gain stepped by {change}, and has been re-levelled"

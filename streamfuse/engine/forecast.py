@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from streamfuse.calibration.history import Calibration
+from streamfuse.calibration.record.history import Calibration
 from streamfuse.calibration.setup import Setup
 from streamfuse.readings import Floats, Ints
 
@@ -12,16 +12,18 @@ Z95 = 1.959963984540054  # standard deviations that hold 95% of a Gaussian
 def outlook(
     setup: Setup, calibration: Calibration, sensor: int, times: Ints
 ) -> tuple[Floats, Floats]:
-    """The log correction at these times, and its error relative to a typical reading: (8.5).
+    """The log correction at these times, and its error relative to a typical reading: (8.6).
 
     The covariates are at their means.
     """
     history, bins = calibration.sensors[sensor], calibration.bins
     rate = history.trajectory.rate if history.trajectory else 0.0
-    exposure = history.exposures[-1] + rate * np.maximum(times - history.times[-1], 0)
+    exposure = history.exposure_at(times) + rate * np.maximum(times - history.times[-1], 0)
     own = (bins["value"] - bins["zero"])[bins["sensor"] == sensor]
     level = float(np.sqrt(np.mean(np.square(own)))) if len(own) else 1.0
-    covariates = np.tile(calibration.covariates.means[: setup.covariates], (len(times), 1))
+    covariates = np.tile(
+        [m.mean for m in calibration.covariates[: setup.covariates]], (len(times), 1)
+    )
     sensors, zero = np.full(len(times), sensor), np.full(len(times), setup.offsets[sensor])
     if history.trajectory and history.trajectory.has_zero:
         zero = calibration.correct(setup, sensors, times, exposure, zero, covariates).zero

@@ -9,10 +9,10 @@ from bisect import bisect_left
 import numpy as np
 
 from streamfuse.arrays import copied, join, join_columns
-from streamfuse.calibration.exposure import Exposure
-from streamfuse.calibration.history import Archive
-from streamfuse.calibration.links import from_pairs
-from streamfuse.calibration.pairs import Pairing
+from streamfuse.calibration.record.exposure import Exposure
+from streamfuse.calibration.record.history import Archive
+from streamfuse.calibration.record.links import from_pairs
+from streamfuse.calibration.record.pairs import Pairing
 from streamfuse.engine.blocks import Blocks
 from streamfuse.engine.context import Context
 from streamfuse.engine.corrector import CorrectedReadings, correct_readings
@@ -20,7 +20,6 @@ from streamfuse.engine.reduction import Reduced, reduce
 from streamfuse.engine.rewind import resumption, rewind
 from streamfuse.engine.service import Entry
 from streamfuse.engine.silence import Cadence
-from streamfuse.engine.single_reading import publish_single, single_reading
 from streamfuse.engine.state import PARTS, State
 from streamfuse.fusion.estimates import SmoothingTask
 from streamfuse.readings import SECOND, Ints, Rows
@@ -108,12 +107,6 @@ class Pipeline:
 
     async def finish(self) -> bool:
         """At the end of input, process what is left. False if it has to be called again."""
-        if (row := single_reading(self.state)) is not None:
-            if self.context.publishes:
-                found = await reduce(self.context.setup, self.state.recent, row, row["bad"], False)
-                corrected = await correct_readings(self.blocks.corrector, row, found.exposure)
-                publish_single(self.context, row, corrected)
-            return True
         stream = await self.aligner.flush(self.state.recent.began)
         await self._consume(stream, final=not self.aligner.more)
         if not self.aligner.more:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from streamfuse.arrays import Segments, join, starts
-from streamfuse.calibration.exposure import Exposure, expose
-from streamfuse.calibration.pairs import Pairing, pair, pair_dtype
+from streamfuse.calibration.record.exposure import Exposure, expose
+from streamfuse.calibration.record.pairs import Pairing, pair, pair_dtype
 from streamfuse.calibration.setup import Setup
 from streamfuse.columnar import columnar
 from streamfuse.engine.state import Recent

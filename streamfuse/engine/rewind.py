@@ -6,8 +6,8 @@ sensors shared them for longer than a burst, or the state is of format 1.
 
 import msgspec
 
-from streamfuse.calibration.history import Calibration
-from streamfuse.calibration.pairs import Pairing
+from streamfuse.calibration.record.history import Calibration
+from streamfuse.calibration.record.pairs import Pairing
 from streamfuse.engine.state import State
 from streamfuse.fusion.timescales import CoarseWindow
 
@@ -49,15 +49,18 @@ def _rewind_calibration(calibration: Calibration, time: int) -> None:
     calibration.bins = calibration.bins.compress(calibration.bins["end"] < time)
     calibration.time = min(calibration.time, time)
     calibration.fitted_until = calibration.fitted_until and min(calibration.fitted_until, time)
-    calibration.folded_until = calibration.folded_until and min(calibration.folded_until, time)
+    if calibration.past:
+        calibration.past.time = min(calibration.past.time, time)
     calibration.fitted_windows = 0  # so that the next bins cause a refit
+    kept = (each for each in calibration.boundaries if each.kind != "step" or each.time < time)
+    calibration.boundaries = list(kept)
     for each in calibration.boundaries:
         if each.time >= time:
             each.start, each.time, each.places = time - 1, time, []
     for history in calibration.sensors.values():
-        kept = sum(each < time for each in history.times)
-        if kept < len(history.times):
-            history.times[kept:], history.exposures[kept:] = [time], history.exposures[-1:]
+        count = sum(each < time for each in history.times)
+        if count < len(history.times):
+            history.times[count:], history.exposures[count:] = [time], history.exposures[-1:]
         history.jumps = type(history.jumps)()
         if history.trajectory and history.trajectory.time > time:
             history.trajectory = msgspec.structs.replace(history.trajectory, time=time)

@@ -8,10 +8,10 @@ from dataclasses import dataclass, field
 import msgspec
 import numpy as np
 
-from streamfuse.calibration.bins import no_bins
-from streamfuse.calibration.exposure import Exposure
-from streamfuse.calibration.history import Calibration
-from streamfuse.calibration.pairs import Pairing
+from streamfuse.calibration.record.bins import no_bins
+from streamfuse.calibration.record.exposure import Exposure
+from streamfuse.calibration.record.history import Calibration
+from streamfuse.calibration.record.pairs import Pairing
 from streamfuse.engine.sensor_index import SensorIndex
 from streamfuse.engine.service import ServiceLog
 from streamfuse.engine.silence import SilenceDetector

@@ -3,7 +3,7 @@
 import pickle
 from collections.abc import Collection, Iterator, Mapping, MutableMapping
 
-from streamfuse.calibration.history import Archive
+from streamfuse.calibration.record.history import Archive
 from streamfuse.config.instrument import Instrument
 from streamfuse.engine.context import Context, Pass, Settings, Timer
 from streamfuse.engine.pipeline import Pipeline

@@ -10,26 +10,7 @@ from streamfuse.fusion.minibatch import Minibatch
 from streamfuse.fusion.schedule import NIGHT, UNFAMILIAR
 from streamfuse.readings import Floats, Ints, Rows
 
-_SLIGHT = 0.05  # of the signal's variance: removing so little error is not worth lowering peaks
 _WIDEST = 2  # standard deviations of the signal, that it strays in a gap at most
-_FAR = 2  # standard deviations, past which an estimate is drawn to the mean less and less
-
-
-class Climate(NamedTuple):
-    """The signal's distribution as the references have shown it, and the others' usual wander."""
-
-    mean: float
-    variance: float
-    wander: float
-
-    def kept(self, means: Floats, wander: Floats, correction_std: Floats) -> Floats:
-        """The share of each estimate's distance from the mean that is real: equation (9.10).
-
-        This is the regression of a reference on sensors whose error rivals the signal's variation.
-        """
-        variance = np.maximum(self.variance, ((means - self.mean) / _FAR) ** 2) + 1e-300
-        error = np.minimum(wander, self.wander) + np.square(correction_std)
-        return variance / (variance + np.maximum(error - _SLIGHT * variance, 0))
 
 
 class SmoothingTask(NamedTuple):
@@ -43,7 +24,6 @@ class SmoothingTask(NamedTuple):
     sampling_variance: Floats
     gaps: Ints  # the kind of the gap after each but the last
     carried: bool  # the first only carries the past: its own window is not wanted
-    climate: Climate | None = None
     memories: Sequence[float] = ()  # the share of each of MEMORIES in the wander
     slope_variance: float = 0.0  # of the signal's lasting change in one window
 
@@ -91,10 +71,6 @@ def estimate(task: SmoothingTask, posterior: Posterior | None, max_gap: int) -> 
     if places:  # at a time of day that has had no readings, the signal may be anything
         unfamiliar = np.append(False, (task.gaps[places.left] == UNFAMILIAR) & (places.short > 0))
         added = added + unfamiliar * (np.square(means).max() + variances.max())
-    if task.climate:
-        kept = task.climate.kept(means, wander, correction_std)
-        means = task.climate.mean + kept * (means - task.climate.mean)
-        wander, correction_std = kept * wander, kept**0.5 * correction_std
     variances = variances + added
     regression = np.concatenate(([0], covariances / variances[:-1]))
     found = Estimates(

@@ -145,7 +145,6 @@ class Fuser(msgspec.Struct):
             sampling_variance=sampling[wanted],
             gaps=self.schedule.gaps(windows, width, slice(wanted.start, stop - 1)),
             carried=first > 0,
-            climate=learnt.climate,
             memories=learnt.memories,
             slope_variance=learnt.slope_variance.value,
         )

@@ -13,10 +13,9 @@ import msgspec
 import numpy as np
 
 from streamfuse.arrays import Segments, join_columns, median, starts
-from streamfuse.calibration.terms import MEMORIES
+from streamfuse.calibration.terms.wander import MEMORIES
 from streamfuse.columnar import columnar
 from streamfuse.fusion import kalman
-from streamfuse.fusion.estimates import Climate
 from streamfuse.fusion.lattice import Kernel, Lattice, Posterior, lattice_of
 from streamfuse.fusion.noise import Noise, least_variance, movement, telling
 from streamfuse.fusion.observations import Observations, SensorMeans, combine, fullest
@@ -32,22 +31,6 @@ _LEAST_INCREMENT = 0.1  # of the noise variance: a first guess from which the up
 _SPANS = 1, 4, 16  # observations over which a slope is taken: noise hides it over too few
 _CLEAR = 3  # standard errors by which slopes must go on
 _COMPLETE = 0.1  # the quantile of the sampling error that is taken for a complete window's
-
-
-class References(msgspec.Struct):
-    """The signal as the references have shown it."""
-
-    count: int = 0
-    mean: float = 0.0
-    variance: float = 0.0
-    wander: float = 0.0  # the other sensors' usual variance
-
-    def add(self, means: Floats) -> None:
-        """Take the references' means in an epoch."""
-        if len(means):
-            share = len(means) / (len(means) + min(self.count, _MEMORY))
-            self.mean, self.variance = _blended(self.mean, self.variance, means, share)
-            self.count += len(means)
 
 
 def _blended(mean: float, variance: float, new: Floats, share: float) -> tuple[float, float]:
@@ -68,7 +51,6 @@ class Hyperparameters(msgspec.Struct):
     mean: float = 0.0
     variance: float = 0.0
     complete: float = 0.0  # the sampling error of a window that lacks no reading
-    references: References = msgspec.field(default_factory=References)
     windows: int = 0  # learnt from so far
     # These two come from the pairs.
     noise_shares: dict[int, float] = {}  # by sensor, of `noises`; the rest was the signal
@@ -138,7 +120,6 @@ class Hyperparameters(msgspec.Struct):
         """Only what has been learnt of the sensors, for another pass over the same record."""
         return Hyperparameters(
             dict(self.noises),
-            references=self.references,
             noise_shares=self.noise_shares,
             memories=self.memories,
         )
@@ -182,14 +163,6 @@ class Hyperparameters(msgspec.Struct):
                 capped = LevelVariance(white.floor * share, white.slope * share, white.octaves)
                 self.noises[sensor] = Noise(capped, noise.within)
 
-    @property
-    def climate(self) -> Climate | None:
-        """Once the references have shown enough of the signal."""
-        seen = self.references
-        if seen.count < _YOUNG or not seen.wander:
-            return None
-        return Climate(seen.mean, max(seen.variance, self.variance - seen.wander), seen.wander)
-
     async def guess_kernel(self, sensor_means: SensorMeans) -> None:
         """Make a first guess at the kernel, unless one has been learnt."""
         if self.windows:
@@ -215,14 +188,10 @@ class Hyperparameters(msgspec.Struct):
         await self.guess_kernel(sensor_means)
         self._learn_movement(sensor_means)
         found, rows = await observe(self, sensor_means), sensor_means.rows
-        count, reference = len(found.means), sensor_means.reference
+        count = len(found.means)
         share = count / (count + min(self.windows, _MEMORY))
         self.mean, self.variance = _blended(self.mean, self.variance, found.means, share)
         self._learn_slopes(found)
-        self.references.add(sensor_means.means[reference])
-        if self.references.count and not reference.all():
-            wander = sensor_means.wander + sensor_means.shared
-            self.references.wander = median(wander[~reference])
 
         # Where windows hold too few readings to show it, the noise comes from the residuals.
         indirect = {
@@ -231,6 +200,7 @@ class Hyperparameters(msgspec.Struct):
             if not self.noises[sensor].direct
         }
         increment_variance, noises = self.increment_variance, dict(self.noises)
+        per_reading = sensor_means.amplification / rows["count"]
         for done in range(_PASSES if self.windows >= _YOUNG else 2 * _PASSES):
             found = await observe(self, sensor_means) if done else found
             lattice, plain = await lattice_of(*found[:3], self.kernel)
@@ -238,10 +208,15 @@ class Hyperparameters(msgspec.Struct):
             self._update_increments(increment_variance, lattice, plain, posterior)
             if indirect:
                 errors, free = _residuals(sensor_means.means, found, lattice, posterior)
+                moves = self.increment_variance.value / per_reading
             for sensor, levels in indirect.items():
                 floor, slope = self.noise_terms(sensor)
-                squares = errors * (floor + slope * np.square(rows["mean"]) if slope else floor)
-                self.noises[sensor] = noises[sensor].with_residuals(levels, squares, free)
+                white = floor + slope * np.square(rows["mean"])
+                # A residual tells of the noise only as far as the noise is what causes it.
+                own = white * per_reading * found.weights
+                self.noises[sensor] = noises[sensor].with_residuals(
+                    levels, own * errors * white, own * free, moves
+                )
         self.windows += count
 
     def rescale(self, factor: float, shift: float) -> None:

@@ -10,7 +10,9 @@ from streamfuse.readings import Floats, Ints, Rows
 
 _DIRECT = 20  # degrees of freedom within windows, from which they are trusted for the noise
 _FEW = 10  # degrees of freedom, at which the noise may well be twice what they show
-_GUESS = 0.01  # of the level: the noise of a sensor that has shown none yet
+_GUESS = 0.01  # of the level: the noise of a sensor that has shown none yet, beside others
+UNKNOWN_NOISE = 0.2  # the same where no sensor has shown any: wide, since nothing is known
+_PRIOR_NOISE, _PRIOR_FREEDOM = 0.05, 0.5  # of the increments' variance; and the prior's weight
 _FINEST = 1e-20  # variance over the squared level: below it, only rounding is left
 _SMALLEST = 1e-100  # keeps products of precisions finite when every reading is zero
 
@@ -44,6 +46,8 @@ class Noise(msgspec.Struct, frozen=True):
         """
         level, inner = float(np.abs(rows["mean"]).max()), int(rows["count"].sum()) - len(rows)
         guess = min(others or _GUESS**2, _GUESS**2) * level**2
+        if others is None:
+            guess = (UNKNOWN_NOISE * level) ** 2
         if inner >= 3:
             guess = float(rows["scatter"].sum()) / inner * (1 + _FEW / inner)
         elif len(rows) >= 3:
@@ -65,9 +69,17 @@ class Noise(msgspec.Struct, frozen=True):
             epoch[number] = Octave(math.fsum(squares.tolist()), freedom, power, error)
         return Noise(self.between, self.within.updated(epoch))
 
-    def with_residuals(self, levels: list[Levels], squares: Floats, freedom: Floats) -> "Noise":
-        """With an epoch's residuals against the smoothed signal: equation (10.4)."""
+    def with_residuals(
+        self, levels: list[Levels], squares: Floats, freedom: Floats, increments: Floats
+    ) -> "Noise":
+        """With an epoch's residuals against the smoothed signal: equation (10.4).
+
+        By row, `increments` is the noise that would move its mean as much as the signal moves in
+        a window. Residuals cannot show a noise far below that, so there the prior decides.
+        """
         epoch = {}
+        share = _PRIOR_FREEDOM / (sum(len(each.rows) for each in levels) + self.between.freedom)
+        squares, freedom = squares + share * _PRIOR_NOISE * increments, freedom + share
         for number, own, power in levels:
             total, count = math.fsum(squares[own].tolist()), math.fsum(freedom[own].tolist())
             epoch[number] = Octave(

@@ -5,6 +5,7 @@ a Gaussian likelihood that step lands on the optimum of the ELBO, equation (9.5)
 depend on each other's posteriors, so those of a backlog or a fleet are stacked as one batch.
 """
 
+import gc
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -94,11 +95,6 @@ class Model(gpytorch.models.ApproximateGP):  # type: ignore[misc]
                 covariances += prior[..., :-1, 0, 1] - explained[1]
         return Posterior(means.numpy(), variances.numpy(), covariances.numpy())
 
-    def release(self) -> None:
-        """Free the matrices. GPyTorch's modules refer to themselves, and so are collected late."""
-        for module in list(self.variational_strategy.modules()):
-            vars(module).clear()
-
 
 def _band(root: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
     """The diagonal of `root @ root.mT`, and the one above it."""
@@ -152,7 +148,9 @@ def _update(lattices: list[Lattice], size: int) -> list[Posterior]:
         model = Model(points, Matern(nu=0.5))
         model.natural_step(torch.from_numpy(values), torch.from_numpy(1 / precisions))
         means, variances, covariances = model.marginals()
-    model.release()
+    # GPyTorch's modules refer to themselves, so only a collection frees their matrices.
+    del model
+    gc.collect(1)
     return [
         Posterior(means[row, :count], variances[row, :count], covariances[row, : count - 1])
         for row, count in enumerate(len(lattice.values) for lattice in lattices)

@@ -10,7 +10,7 @@ import msgspec
 import numpy as np
 
 from streamfuse.arrays import join_columns
-from streamfuse.calibration.terms import MEMORIES, averaging
+from streamfuse.calibration.terms.wander import MEMORIES, averaging
 from streamfuse.fusion.estimates import Estimates
 
 

@@ -25,7 +25,7 @@ _SUMMARY = np.dtype(
 )
 _dense = np.concatenate(([0], np.geomspace(1e-6, 1, 4000)))
 _warped = 0.7 * _dense + 0.3 * np.log1p(_dense / 1e-4) / np.log1p(1e4)
-_GRID = np.append(
+GRID = np.append(
     np.interp(np.linspace(0, 1, 257), _warped, _dense), 1 + np.geomspace(0.005, 1000, 47)
 )
 
@@ -109,7 +109,7 @@ def _calibration(learnt: Tree, recent: Tree, block: Array, now: int) -> Tree:
     curves = {main: family["curve"] for main, family in families.items() if family["curve"]}
     anchor = next(iter(curves.values()))["anchor"] if curves else None
     for curve in curves.values():
-        curve["stds"], curve["prior"] = _stored(_array(curve["stds"])[0]), [0, 0, 0]
+        curve["stds"], curve["prior"] = stored(_array(curve["stds"])[0]), [0, 0, 0]
     windows = sum(len(times) for _, times, _ in parts)
     variances = {"noise": 1.0, "interpolation": 1.0, "tails": 1.0, "moving": False, "terms": {}}
     return {
@@ -146,7 +146,7 @@ def _trajectory(sensor: int, group: int, old: Tree, now: int, exposure: float, r
     gain = old["scales"]["logs"][group] + (curve["log_gains"][row - 1] if curve and fitted else 0)
     knots, variances = np.zeros(1), np.full(1, old["scales"]["stds"][group] ** 2)
     if curve:
-        grid = _GRID * curve["span"]
+        grid = GRID * curve["span"]
         exposures = np.append(exposure, grid[grid > exposure])
         knots = (exposures - exposure) / rate
         variances = variances + np.interp(exposures, grid, _array(curve["stds"])[row]) ** 2
@@ -155,9 +155,9 @@ def _trajectory(sensor: int, group: int, old: Tree, now: int, exposure: float, r
         "time": now,
         "exposure": exposure,
         "rate": rate if curve else 0.0,
-        "knots": _stored(knots),
-        "means": _stored(np.full((1, len(knots)), gain)),
-        "covariances": _stored(variances[None, None]),
+        "knots": stored(knots),
+        "means": stored(np.full((1, len(knots)), gain)),
+        "covariances": stored(variances[None, None]),
         "has_zero": False,
     }
 
@@ -201,16 +201,17 @@ def _rename(tree: Tree, **names: str) -> None:
         tree[new] = tree.pop(old)
 
 
-def _array(stored: Tree) -> Array:
-    return np.frombuffer(stored[2], "<f4" if stored[0] == "<f4" else "<f8").reshape(stored[1])
+def _array(kept: Tree) -> Array:
+    return np.frombuffer(kept[2], "<f4" if kept[0] == "<f4" else "<f8").reshape(kept[1])
 
 
-def _matrix(stored: Tree) -> Array:
+def _matrix(kept: Tree) -> Array:
     """Of the weight, the two values and the two exposures."""
-    return _array(stored).reshape(-1, 5)
+    return _array(kept).reshape(-1, 5)
 
 
-def _stored(array: Array) -> Tree:
+def stored(array: Array) -> Tree:
+    """A plain array, as it has been stored since format 1."""
     return [array.dtype.str, array.shape, array.tobytes()]
 
 

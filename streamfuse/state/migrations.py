@@ -8,8 +8,10 @@ from collections.abc import Callable
 from typing import Any
 
 from streamfuse.state.from_format_1 import from_format_1
+from streamfuse.state.from_format_2 import from_format_2
 
-_STEPS: dict[int, Callable[[dict[str, Any]], None]] = {1: from_format_1}  # by the format it takes
+# By the format that each takes.
+_STEPS: dict[int, Callable[[dict[str, Any]], None]] = {1: from_format_1, 2: from_format_2}
 
 
 def migrate(parts: dict[str, Any], version: int) -> None:

@@ -17,11 +17,11 @@ from msgspec import Struct, field
 from numpy.typing import NDArray
 
 from streamfuse.arrays import RowBuffer
-from streamfuse.calibration.bins import BIN
+from streamfuse.calibration.record.bins import BIN
 from streamfuse.readings import OPTIONAL_NUMBERS, READING
 from streamfuse.windows.summary import SUMMARY
 
-FORMAT = 2
+FORMAT = 3
 
 Array = NDArray[Any]  # stored with its dtype and shape
 Origin = tuple[str, bytes]
@@ -180,15 +180,7 @@ class SensorIndex(Struct):
     covariates: tuple[str, ...]
 
 
-class Anchor(Struct):
-    exposure: float
-    level: float
-    variance: float
-    weight: float
-    checked: float
-
-
-class Prior(Struct, array_like=True):
+class Hypothesis(Struct, array_like=True):
     shape: int
     amplitude: int
     gains: int
@@ -199,7 +191,7 @@ class Curve(Struct):
     table: Array
     stds: Array
     known: bool
-    prior: Prior
+    prior: Hypothesis
     duals: Array
     changes: list[float]
     iterations: int
@@ -229,14 +221,26 @@ class Trajectory(Struct):
     has_zero: bool
 
 
+class Moments(Struct, array_like=True):
+    count: float
+    mean: float
+    variance: float
+    centre: float
+
+
 class SensorHistory(Struct):
     times: list[int]
     exposures: list[float]
+    readings: Moments
+    digit: float
     jumps: Jumps
-    trajectory: Trajectory | None
+    compared: bool
     origin: float
-    gain: float
-    zero: float
+    trajectory: Trajectory | None
+    nominal: float | None
+    slope: float | None
+    ageing: float
+    wander: tuple[float, float, float, float]
 
 
 class Place(NamedTuple):
@@ -255,37 +259,29 @@ class Boundary(Struct, array_like=True):
     share: float
     confirmed: bool
     size: float
-    variance: float
     zero: float
     places: list[Place]
 
 
-class Covariates(Struct, array_like=True):
-    counts: list[float]
-    means: list[float]
-    squares: list[float]
-    centres: list[float]
-
-
-class Variances(Struct):
-    noise: float
-    interpolation: float
-    tails: float
-    moving: bool
-    terms: dict[str, float]
-    refits: int
+class Past(Struct):
+    time: int
+    levels: dict[int, tuple[tuple[float, float], tuple[float, float]]]
+    points: Array
+    loadings: Array
+    observed: Array
 
 
 class Calibration(Struct):
     sensors: dict[int, SensorHistory]
     bins: Array
     boundaries: list[Boundary]
-    folded_until: int | None
-    folded_variance: float
-    covariates: Covariates
+    past: Past | None
+    covariates: list[Moments]
     curves: dict[int, Curve]
-    anchor: Anchor | None
-    variances: Variances
+    sizes: dict[str, float]
+    shrinkage: tuple[float, float]
+    refits: int
+    fitted_standard: int | None
     fitted_until: int | None
     fitted_windows: float
     blocks: int
@@ -316,13 +312,6 @@ class Noise(Struct, array_like=True):
     within: LevelVariance
 
 
-class References(Struct, array_like=True):
-    count: int
-    mean: float
-    variance: float
-    wander: float
-
-
 class Hyperparameters(Struct):
     noises: dict[int, Noise]
     increment_variance: Variance
@@ -330,7 +319,6 @@ class Hyperparameters(Struct):
     mean: float
     variance: float
     complete: float
-    references: References
     windows: int
     noise_shares: dict[int, float]
     memories: list[float]

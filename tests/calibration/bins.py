@@ -1,21 +1,26 @@
 """Calibrations made of bins with known truth, for tests below the engine."""
 
+from copy import deepcopy
+from unittest.mock import patch
+
 import numpy as np
 
-from streamfuse.calibration.bins import in_order, new_bins
-from streamfuse.calibration.fit import Fit, Model
-from streamfuse.calibration.history import Calibration, SensorHistory, Variances
+from streamfuse.calibration import model
+from streamfuse.calibration.inference.fit import Fit
+from streamfuse.calibration.record.bins import in_order, new_bins
+from streamfuse.calibration.record.history import Calibration, SensorHistory
 from streamfuse.calibration.refit import Request, refit
-from streamfuse.calibration.setup import Setup
-from streamfuse.config.instrument import Degradation
+from tests.bench import instrument, run
 
-WINDOW = 1_000_000
+WINDOW = 3_600_000_000
 
 
 def setup_of(*roles, **settings):
     groups = np.array([0 if role == "backup" else index for index, role in enumerate(roles)])
     unstated = np.full(len(roles), np.nan)
-    return Setup(roles, groups, unstated, unstated, Degradation(**settings), 0, WINDOW)
+    return model.setup_of(
+        instrument(window="1h", degradation=settings), roles, groups, *[unstated] * 2
+    )
 
 
 def white_of(noise):
@@ -42,16 +47,33 @@ def calibration_of(*tables):
     bins, sensors = in_order(*tables), {}
     for sensor in np.unique(bins["sensor"]).tolist():
         reached = float(bins["exposure"][bins["sensor"] == sensor].max())
-        sensors[sensor] = SensorHistory([0, int(bins["time"][-1])], [0.0, reached])
+        sensors[sensor] = SensorHistory([0, int(bins["time"][-1])], [0.0, reached], compared=True)
+        sensors[sensor].readings.add(bins["value"][bins["sensor"] == sensor].tolist())
     return Calibration(sensors, bins)
 
 
-def fit_of(bins, setup, noise, boundaries=(), **variances):
-    calibration = calibration_of(bins)
-    model = Model(calibration.bins, calibration, setup, white_of(noise))
-    return Fit(model, boundaries, Variances(**variances), np.ones(len(bins)), {})
+def model_of(bins, setup, noise):
+    return model.Model(calibration_of(bins), setup, white_of(noise))
 
 
-def refitted(calibration, setup, noise=1e-3):
-    now = int(calibration.bins["time"][-1])
+def fit_of(found, terms=None, **sizes):
+    terms = found.terms if terms is None else terms
+    return Fit.of(found.design, terms, sizes, np.ones(found.design.size))
+
+
+def last_refit(settings, rows, notes=()):
+    """The calibration and the request with which the engine last asked for a refit."""
+    asked = []
+
+    def spy(calibration, request):
+        asked[:] = deepcopy(calibration), request
+        return refit(calibration, request)
+
+    with patch("streamfuse.engine.calibrator.refit", spy):
+        run(settings, rows, notes=notes)
+    return asked
+
+
+def refitted(calibration, setup, noise=1e-3, now=None):
+    now = now or int(calibration.bins["time"][-1])
     return refit(calibration, Request(setup, white_of(noise), 0, now)).calibration

@@ -5,10 +5,10 @@ from itertools import islice
 import numpy as np
 import pytest
 
-from streamfuse.calibration import loops, priors
-from streamfuse.calibration.grid import GRID, KNOTS, interpolation
-from streamfuse.calibration.monotone import Monotone
-from streamfuse.calibration.solve import Problem, solve
+from streamfuse.calibration.wear import loops, priors
+from streamfuse.calibration.wear.grid import GRID, KNOTS, interpolation
+from streamfuse.calibration.wear.monotone import Monotone
+from streamfuse.calibration.wear.solve import Problem, solve
 from streamfuse.config.instrument import Degradation
 
 E_A = np.linspace(0.01, 1, 100)
@@ -24,15 +24,25 @@ FEATURES = 0.3 * priors.features(0) @ priors.shapes(False)[1]
 _SEEN = (AT_A - AT_B) @ FEATURES * PRECISION[:, None] ** 0.5
 _COVARIANCE = np.linalg.inv(_SEEN.T @ _SEEN + np.eye(_SEEN.shape[1]))
 FREE = FEATURES @ _COVARIANCE @ _SEEN.T @ (RATIO * PRECISION**0.5)
-PROBLEM = Problem(AT_A, AT_B, RATIO, PRECISION, 0, FEATURES, FREE, std=1e-3)
+_WHITE = PRECISION[0] ** 0.5
+SEEN_A, SEEN_B, OBSERVED = _WHITE * AT_A @ FEATURES, _WHITE * AT_B @ FEATURES, _WHITE * RATIO
+FLAT = np.zeros(FEATURES.shape[1])
+PROBLEM = Problem(
+    lambda curves: (_WHITE * AT_A @ curves, _WHITE * AT_B @ curves),
+    OBSERVED,
+    0,
+    FEATURES,
+    FREE,
+    1e-3,
+)
 
 
 def log_fit():
-    return Monotone(FEATURES, AT_A, PRECISION, rise=0).fit
+    return Monotone(FEATURES, SEEN_A, rise=0).fit
 
 
 def fit_curve_to(r):
-    table = log_fit()(np.log(r))
+    table = FEATURES @ log_fit()(_WHITE * np.log(r))
     return lambda e: np.exp(np.interp(e, GRID, table))
 
 
@@ -60,12 +70,16 @@ def algorithm_2(a, b, passes):
     return a_c, b_c, d_c
 
 
+def tables(step):
+    return (FEATURES @ weights for _, weights in loops.repeated(step, FLAT))
+
+
 def one():
-    return loops.correct_one(log_fit(), AT_A, AT_B, RATIO, np.zeros(len(GRID)))
+    return tables(loops.correct_one(log_fit(), SEEN_B, OBSERVED))
 
 
 def both():
-    return loops.correct_both(log_fit(), AT_A, AT_B, RATIO)
+    return tables(loops.correct_both(log_fit(), SEEN_A, SEEN_B, OBSERVED))
 
 
 @pytest.mark.parametrize("loop, algorithm", [(one, algorithm_1), (both, algorithm_2)])
@@ -93,11 +107,11 @@ def test_correct_both_ends_with_the_papers_last_fit():
 
 
 def test_with_the_backups_term_correct_one_reaches_the_joint_fit():
-    """Equations (6.3) and (6.6)."""
+    """Equations (6.7) and (6.9)."""
     found = solve(PROBLEM, Degradation(), np.zeros(len(GRID)), None)
-    joint = Monotone(FEATURES, AT_A - AT_B, PRECISION, rise=0).fit(RATIO)
+    joint = FEATURES @ Monotone(FEATURES, SEEN_A - SEEN_B, rise=0).fit(OBSERVED)
     assert len(found.changes) > 3
-    np.testing.assert_allclose(found.table[KNOTS], joint[KNOTS], atol=1e-5)
+    np.testing.assert_allclose(found.table[KNOTS], joint[KNOTS], atol=0.1 * PROBLEM.std)
     np.testing.assert_allclose(joint[KNOTS], FREE[KNOTS], atol=1e-6)
 
 
@@ -105,15 +119,14 @@ def test_with_the_backups_term_correct_one_reaches_the_joint_fit():
 @pytest.mark.parametrize("method", ["correct_one", "correct_both"])
 def test_the_number_of_passes_grows_with_the_logarithm_of_the_precision(method, thinning):
     shares = np.linspace(0, 1, 200)
-    a, b = interpolation(shares), interpolation(shares / thinning)
     features = priors.features(0)[:, :1]
-    truth, counts = -0.25 * features[:, 0], []
+    a, b = (1e7 * interpolation(each) @ features for each in (shares, shares / thinning))
+    truth, counts = np.array([-0.25]), []
     for tolerance in (1e-3, 1e-5, 1e-7):
-        fit = Monotone(features, a, np.full(200, 1e14), rise=0).fit
-        start = [0 * truth] * (method == "correct_one")
-        passes = getattr(loops, method)(fit, a, b, (a - b) @ truth, *start)
-        limit = loops.converge(passes, 0 * truth, tolerance)
-        assert np.abs(limit.curve - truth)[KNOTS].max() < 2 * tolerance
+        fit, sides = Monotone(features, a, rise=0).fit, [a, b][method == "correct_one" :]
+        passes = loops.repeated(getattr(loops, method)(fit, *sides, (a - b) @ truth), 0 * truth)
+        limit = loops.converge(passes, lambda change, most=tolerance: abs(change.item()) / most)
+        assert abs(limit.curve - truth) < 2 * tolerance
         counts.append(len(limit.changes))
     # Each pass divides the error by the ratio of the exposures.
     np.testing.assert_allclose(np.diff(counts), np.log(100) / np.log(thinning), atol=1)

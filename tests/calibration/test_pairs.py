@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 from streamfuse.arrays import Segments, join, join_columns
-from streamfuse.calibration import bins, links
-from streamfuse.calibration.exposure import Exposure, expose
-from streamfuse.calibration.pairs import Pairing, pair
+from streamfuse.calibration.record import bins, links
+from streamfuse.calibration.record.exposure import Exposure, expose
+from streamfuse.calibration.record.pairs import Pairing, pair
 from streamfuse.windows.summary import Series
 from tests.bench import series_of
-from tests.calibration.bins import bins_of, fit_of, setup_of, white_of
+from tests.calibration.bins import bins_of, model_of, setup_of, white_of
 
 WINDOW = 100
 
@@ -120,10 +120,9 @@ def test_thinning_keeps_periods_apart_and_the_variation_that_shows_an_offset():
 def test_a_comparison_scatters_as_its_variance_says(offset):
     table = bins_of(*np.random.default_rng(0).normal(-10, 0.2, (2, 5_000, 4)).mean(2))
     table["weight"] = 4
-    found = fit_of(
-        table, setup_of("independent", "reference", offset=offset), 0.2
-    ).model.comparisons
-    assert np.mean(found.observed**2 / found.white) == pytest.approx(1, rel=0.05)
+    found = model_of(table, setup_of("independent", "reference", offset=offset), 0.2)
+    equations = found.comparisons.equations
+    assert np.mean(equations.observed**2 / equations.noises["noise"]) == pytest.approx(1, rel=0.05)
 
 
 def test_exposure_sums_good_values_above_zero_and_goes_on_from_a_stated_one():

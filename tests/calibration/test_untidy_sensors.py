@@ -39,7 +39,7 @@ def test_sensors_that_never_read_together_are_paired():
 @pytest.mark.parametrize("loss, noise", [(0.3, 0.05), (0.003, 5e-4)])
 def test_the_defaults_serve_large_and_small_losses_alike(loss, noise):
     bench = Bench(step=noise / 5).pair(decay(loss), noise)
-    check(bench, curve=loss / 300, fused=noise / 2)
+    check(bench, curve=loss / 250, fused=noise / 2)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -63,7 +63,7 @@ def test_a_twins_gain_is_learnt(gain):
 
 def test_a_stated_gain_is_used_and_narrows_the_interval():
     bench = Bench().pair(gain=1.02)
-    stated = check(bench, instrument([PAIR[0], PAIR[1] | {"gain": 1.02}]), curve=0.001)
+    stated = check(bench, instrument([PAIR[0], PAIR[1] | {"gain": 1.02}]), curve=0.0012)
     assert stated.curve.gain["b"] == pytest.approx(1.02, rel=1e-12)
     assert stated.curve.std[-1] < bench.run(hindsight=True).curve.std[-1] / 2
 

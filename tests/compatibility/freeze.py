@@ -14,7 +14,7 @@ from confluent_kafka import OFFSET_BEGINNING, Consumer, TopicPartition
 
 from streamfuse import Stream
 from tests.broker import Broker
-from tests.compatibility import scenario, surface
+from tests.compatibility import aged, scenario, surface
 from tests.kafka.rig import Rig, until
 
 _UNITS = [(name, unit) for name, units in scenario.UNITS.items() for unit in units]
@@ -92,6 +92,7 @@ def main():
     folder = Path(sys.argv[1])
     folder.mkdir()
     published = {"api": _freeze_api(folder), "kafka": _freeze_kafka(folder)}
+    aged.freeze(folder)
     (folder / "published.json").write_text(json.dumps(published) + "\n")
     (folder / "surface.txt").write_text("".join(f"{fact}\n" for fact in sorted(surface.facts())))
 

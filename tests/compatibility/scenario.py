@@ -10,7 +10,7 @@ import numpy as np
 from tests.kafka.rig import START, Reading, pair
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
-FORMATS = ("format-1", "format-2")  # each also prefixes the topics, which the stored offsets name
+FORMATS = ("format-1", "format-2", "format-3")  # each also prefixes the topics of its offsets
 PARTITIONS = 3  # of the fleet's topics
 
 # In minutes from START. The upgrade falls inside a window, and inside a coarser one.

@@ -17,7 +17,7 @@ from streamfuse.commands.main import main
 from streamfuse.config.instrument import Instrument
 from streamfuse.engine.engine import Engine
 from streamfuse.state.archive import read_archive
-from tests.compatibility import scenario
+from tests.compatibility import aged, scenario
 from tests.kafka.rig import START, Rig, until
 
 pytestmark = pytest.mark.xdist_group("formats")  # one broker takes the fixed topic names once
@@ -218,3 +218,35 @@ def test_a_calibration_in_service_goes_on_with_its_terms_and_its_waiting_note(re
     assert errors[(minutes >= 0) & (minutes < 900)].max() < 0.15
     assert errors[minutes > 2_000].max() < 0.15
     assert "sensor_step" not in tables.events["kind"]
+
+
+@pytest.mark.parametrize("name, unit", UNITS)
+def test_the_first_refit_moves_no_estimate_beyond_its_interval(release, name, unit):
+    stream = Stream(scenario.unkeyed(name), fixture(release, f"snapshot-{unit or name}"))
+    tables = scenario.push(stream, [each for each in scenario.after(name) if each.unit == unit])
+    assert_no_jump(tables, lambda time: scenario.truth(time + 270, unit))
+
+
+@pytest.mark.parametrize("name", aged.UNITS)
+@pytest.mark.parametrize("release", scenario.FORMATS[1:])
+def test_a_unit_with_a_long_past_keeps_what_it_has_learnt(release, name):
+    stream = Stream(aged.UNITS[name][0], fixture(release, f"snapshot-{name}"))
+    tables = aged.push(stream, name, aged.UPGRADE, aged.END)
+    means = aged.SIGNAL.reshape(-1, 4).mean(1)
+    errors, stds = assert_no_jump(tables, lambda time: means[(time - aged.START) // 3_600])
+    assert np.mean(np.abs(errors) < 3 * stds) > 0.95  # a scale's error is one draw for them all
+    assert np.median(stds) < {"washed": 0.25, "renewed": 0.5, "visited": 1.5}[name]
+    assert not {"refit_failed", "sensor_step", "ratio_step"} & set(tables.events["kind"])
+
+
+def assert_no_jump(tables, truth):
+    """At the first new version, the mean error over a few windows moves less than the interval."""
+    fused = tables.fused[tables.fused["status"] == "final"]
+    fused = fused[fused["timescale"] == fused["timescale"].min()]
+    errors = fused["mean"] - list(map(truth, fused["time"].astype("M8[s]").astype(int).tolist()))
+    rows = tables.corrected
+    refitted = fused["time"].searchsorted(rows["time"][rows["curve"] > rows["curve"][0]][0])
+    # The windows that were not final yet are estimated under the new version too.
+    before, after = errors[: max(refitted - 32, 8)][-8:], errors[refitted : refitted + 8]
+    assert abs(after.mean() - before.mean()) < 1.96 * fused["std"][refitted : refitted + 8].mean()
+    return errors, fused["std"]

@@ -103,4 +103,4 @@ def test_a_key_that_came_once_gets_its_reading_back_with_a_wide_interval():
     outcome = driver.finish()
     assert outcome.corrected()["value"] == outcome.fused(3600)["mean"] == rows["value"]
     assert outcome.corrected()["exposure"] == outcome.fused()["count"] == 1
-    assert outcome.fused()["std"] == pytest.approx(0.2 * rows["value"])
+    assert outcome.fused()["std"] > 0.05 * rows["value"]

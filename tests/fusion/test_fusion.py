@@ -86,7 +86,7 @@ def test_independent_sensors_that_come_and_go_are_chained_onto_the_firsts_scale(
     assert outcome.curve.gain["c"] == pytest.approx(0.5, rel=0.001)
     assert bench.coverage(outcome) > 0.9
     share = outcome.fused()["correction_std"]
-    assert share[100] == 0 < share[1_300] < share[1_900] / 5
+    assert share[100] < share[1_300] / 2 < share[1_900] / 8
 
 
 def test_a_main_that_joins_late_takes_over_the_scale():

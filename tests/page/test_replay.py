@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from streamfuse.calibration.monotone import FitError, Monotone
+from streamfuse.calibration.wear.monotone import FitError, Monotone
 from streamfuse.commands.main import main
 from streamfuse.engine import calibrator
 from streamfuse.page import views

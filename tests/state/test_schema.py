@@ -63,9 +63,9 @@ def test_a_dtype_that_could_hold_objects_is_refused():
         arrays.decode(np.ndarray, ("readings", 1, {"time:O": bytes(8)}))
 
 
-@pytest.mark.parametrize("name", ["migrations.py", "from_format_1.py"])
+@pytest.mark.parametrize("name", ["migrations.py", "from_format_1.py", "from_format_2.py"])
 def test_migrations_depend_on_no_code_that_moves_on(name):
     tree = ast.parse((Path(streamfuse.state.__file__).parent / name).read_text())
     imports = [node for node in ast.walk(tree) if isinstance(node, ast.Import | ast.ImportFrom)]
     ours = [ast.unparse(node) for node in imports if "streamfuse" in ast.unparse(node)]
-    assert all("from_format_1" in line for line in ours)
+    assert all("from_format_" in line for line in ours)

@@ -1,7 +1,6 @@
 """Requests about topics and the group. Every wait can be interrupted."""
 
 import logging
-import sys
 import time
 from collections.abc import Callable, Collection, Mapping
 from concurrent.futures import Future, wait
@@ -57,13 +56,7 @@ class Admin(Clients):
 
     def close(self) -> None:
         """Destroy the client in a thread of its own, as librdkafka can block for ever on that."""
-
-        def destroy(holder: list[object]) -> None:
-            while sys.getrefcount(holder[0]) > 2:  # the frames of an exception may still hold it
-                time.sleep(SLICE)
-            holder.clear()
-
-        thread = Thread(target=destroy, args=([vars(self).pop("admin")],), daemon=True)
+        thread = Thread(target=self.admin.__exit__, args=(None, None, None), daemon=True)
         thread.start()
         thread.join(SLOW / 2)
 

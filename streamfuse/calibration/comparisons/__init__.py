@@ -1,0 +1,1 @@
+"""How a comparison between two sensors becomes an equation: section 3 of the equations."""

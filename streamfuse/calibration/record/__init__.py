@@ -1,0 +1,1 @@
+"""What a unit keeps for its calibration. All of it is raw, so no refit outdates it."""

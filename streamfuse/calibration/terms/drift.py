@@ -1,0 +1,151 @@
+"""Drift, which goes either way: a steady trend, a trend that changes, and a walk: equation (4.2).
+
+It begins when a sensor is new, and again when it is recalibrated. The three are always there
+together, so a short record that shows no drift does not rule out drift in a long one.
+"""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from streamfuse.calibration.terms.term import (
+    NAMES,
+    YEAR,
+    Basis,
+    Each,
+    Points,
+    Prior,
+    Process,
+    Term,
+    Units,
+    f_density,
+)
+from streamfuse.readings import Floats
+
+# The longer a kind of drift goes on, the more evidence it takes to believe in a large one. A sensor
+# whose readings move faster than the last number, as a share of their level, is not working.
+_TREND = Prior(0.35, f_density(1, 8), 10)  # units a year
+_BEND = Prior(0.25, f_density(1, 4), 10)  # units a year, of the part of the rate that changes
+_WALK = Prior(0.1, f_density(1, 2), 1.5)  # units after a year
+_ALONE = 0.1  # of those sizes: what one sensor typically drifts beyond its peers
+_BEND_MEMORY = 0.25  # years after which that part of the rate is forgotten
+
+
+class Clock(Protocol):
+    """What a drift goes by."""
+
+    def __call__(self, points: Points) -> tuple[Floats, Floats]:
+        """When the drift began, and the present, in years."""
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """The time since `began`, or if `restarts` since the sensor was last new or recalibrated."""
+
+    began: int
+    restarts: bool = True
+
+    def __call__(self, points: Points) -> tuple[Floats, Floats]:
+        start = (points.since - self.began).astype(float) * (self.restarts / YEAR)
+        return start, np.maximum((points.time - self.began) / YEAR, start)
+
+
+@dataclass(frozen=True)
+class Trend(Basis):
+    """One rate, which goes on for ever."""
+
+    clock: Clock
+
+    def columns(self, points: Points) -> Floats:
+        start, now = self.clock(points)
+        return (now - start)[:, None]
+
+
+@dataclass(frozen=True)
+class Bend(Process):
+    """The integral of a rate that is an Ornstein-Uhlenbeck process."""
+
+    clock: Clock
+
+    def covariance(self, one: Points, other: Points) -> Floats:
+        (start, now), (other_start, other_now) = self.clock(one), self.clock(other)
+        if not np.ptp(start) and not np.ptp(other_start):  # which spares three whole matrices
+            start, other_start = start[:1], other_start[:1]
+        across = _twice_integrated(now - other_start) + _twice_integrated(start - other_now)
+        return across - _twice_integrated(start - other_start) - _twice_integrated(now - other_now)
+
+
+def _twice_integrated(lags: Floats) -> Floats:
+    memories = np.abs(lags) / _BEND_MEMORY
+    return np.asarray(_BEND_MEMORY**2 * (memories + np.expm1(-memories)))
+
+
+@dataclass(frozen=True)
+class Walk(Process):
+    """A random walk."""
+
+    clock: Clock
+
+    def covariance(self, one: Points, other: Points) -> Floats:
+        (start, now), (other_start, other_now) = self.clock(one), self.clock(other)
+        overlap: Floats = np.minimum(now, other_now) - np.maximum(start, other_start)
+        return np.maximum(overlap, 0)
+
+
+def is_drift(term: Term) -> bool:
+    """Whether it is one of `terms`."""
+    return term.name.startswith(("trend", "bend", "walk"))
+
+
+def terms(
+    sensors: tuple[int, ...], effects: Sequence[int], units: Units, began: int, wander: float
+) -> Iterator[Term]:
+    """A drift for each of these sensors, all of one size.
+
+    `wander` is their error from hour to hour, in units. The weather that causes it also changes
+    from week to week, so the more a sensor wanders, the more it is expected to walk.
+    """
+    clock = Calendar(began)
+    shapes: Sequence[Basis | Process] = Each(Trend(clock), sensors), Bend(clock), Walk(clock)
+    for effect in effects:
+        for (kind, usual), shape in zip(_priors(wander).items(), shapes, strict=True):
+            yield Term(_name(kind, effect, "each"), shape, effect, sensors, usual.of(effect, units))
+
+
+def in_common(
+    sensors: tuple[int, ...],
+    effects: Sequence[int],
+    units: Units,
+    began: int,
+    wander: float,
+    sizes: Mapping[str, float],
+) -> Iterator[Term]:
+    """One drift for them all. If they drift apart more than is usual, they also drift together."""
+    clock = Calendar(began, restarts=False)
+    shapes: Sequence[Basis | Process] = Trend(clock), Bend(clock), Walk(clock)
+    for effect in effects:
+        for (kind, usual), shape in zip(_priors(wander).items(), shapes, strict=True):
+            apart = max(sizes.get(_name(kind, effect, "each"), 1.0), 1.0)
+            prior = replace(usual, typical=apart * usual.typical).of(effect, units)
+            yield Term(_name(kind, effect, "shared"), shape, effect, sensors, prior, shared=True)
+
+
+def beyond_peers(sensor: int, effects: Sequence[int], units: Units, began: int) -> Iterator[Term]:
+    """One sensor of several may drift far more than the others do."""
+    clock = Calendar(began)
+    for effect in effects:
+        for kind, usual, shape in (("trend", _TREND, Trend(clock)), ("walk", _WALK, Walk(clock))):
+            prior = Prior(_ALONE * usual.typical, most=usual.most).of(effect, units)
+            yield Term(_name(kind, effect, sensor), shape, effect, (sensor,), prior)
+
+
+def _priors(wander: float) -> dict[str, Prior]:
+    walk = replace(_WALK, typical=math.hypot(_WALK.typical, 2 * wander))
+    return {"trend": _TREND, "bend": _BEND, "walk": walk}
+
+
+def _name(kind: str, effect: int, owner: int | str) -> str:
+    return f"{kind} {NAMES[effect]} {owner}"

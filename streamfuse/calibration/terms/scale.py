@@ -1,0 +1,59 @@
+"""How a sensor stands against the fused scale when it is new: its slope and its zero."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from streamfuse.calibration.response import SLOPE, ZERO
+from streamfuse.calibration.terms.term import Basis, Points, Prior, Term
+from streamfuse.readings import Floats
+
+_SLOPE = Prior(0.1, most=1.0)  # in log gain. Most sensors are nearly right, and a few far off
+_ANY_ZERO = 10  # times the readings' level: one comparison settles a zero
+UNKNOWN = 1.0  # the error of a log slope that nothing has measured yet
+UNCHECKED = 0.2  # the relative error of the sensor that sets the scale until a reference is read
+
+
+class Constant(Basis):
+    """The same at all times."""
+
+    def columns(self, points: Points) -> Floats:
+        return np.ones((len(points.time), 1))
+
+
+def nominal(sizes: Sequence[tuple[float, float]], standard: float) -> float:
+    """The log slope to be expected, from measures of a sensor's readings and of the standard's.
+
+    A sensor is taken to be in the fused units, unless every measure shows it to be tenfold off.
+    `standard` is the standard's own log slope.
+    """
+    ratios = (math.log(own / other) + standard for own, other in sizes if own and other)
+    ratio = min(ratios, key=abs, default=0.0)
+    return ratio if abs(ratio) > math.log(10) else 0.0
+
+
+def slope(
+    owner: int, sensors: tuple[int, ...], centre: float, *, error: float | None = None
+) -> Iterator[Term]:
+    """One log slope for these sensors, about `centre`. `error` is its prior error, if known."""
+    prior = _SLOPE if error is None else Prior(error, None)
+    if centre or prior.typical:
+        yield Term(f"slope {owner}", Constant(), SLOPE, sensors, prior, mean=centre)
+
+
+def zero(sensor: int, level: float) -> Iterator[Term]:
+    """The zero of a sensor whose readings are of this size on the fused scale."""
+    if level:
+        yield Term(f"zero {sensor}", Constant(), ZERO, (sensor,), Prior(_ANY_ZERO * level, None))
+
+
+def unchecked(sensors: tuple[int, ...], level: float, *, stated: bool) -> Iterator[Term]:
+    """Until a reference is read, all sensors may be off together, and no bin can show it.
+
+    `level` is 0 if their zero is known, and `stated` says that their slope is.
+    """
+    for name, effect, error in (("slope", SLOPE, not stated), ("zero", ZERO, level)):
+        if error and sensors:
+            prior = Prior(UNCHECKED * error, None)
+            yield Term(f"unchecked {name}", Constant(), effect, sensors, prior, shared=True)

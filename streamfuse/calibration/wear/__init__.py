@@ -1,0 +1,1 @@
+"""Finds the wear curve of a family of sensors: section 6."""

@@ -1,0 +1,110 @@
+"""Format 2 to format 3.
+
+The bins, the service periods, the curves and each sensor's trajectory stay as they are, so the
+stored correction stays in use until the next refit. That refit learns the sizes of the terms from
+the bins. What format 2 did not keep, such as the spread of each sensor's readings, is worked out
+from what it knew of the signal.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from streamfuse.state.from_format_1 import GRID, Array, Tree, stored
+
+_SHARED = -1  # the owner of the wander that all sensors but the references had in common
+
+
+def from_format_2(parts: Tree) -> None:
+    """Change the parts in place."""
+    learnt = parts["learnt"]
+    calibration, signal = learnt["calibration"], learnt["hyperparameters"]
+    del signal["references"], calibration["anchor"]
+    variances, settings = calibration.pop("variances"), learnt["sensor_index"]["sensors"]
+    compared, latest = _compared(calibration["bins"]), _latest(learnt["tail"])
+    mains = {each["family"]: n for n, each in enumerate(settings) if each["role"] == "main"}
+    for sensor, history in calibration["sensors"].items():
+        role, family = settings[sensor]["role"], settings[sensor]["family"]
+        curve = calibration["curves"].get(mains.get(family)) if role in ("main", "backup") else None
+        history |= _fitted(sensor, history, curve, calibration["boundaries"], signal)
+        if sensor in latest and not (history["trajectory"] or {}).get("has_zero"):
+            history["readings"][1::2] = [latest[sensor]] * 2  # it may have a stated offset
+        own, shared = (_wander(variances, owner) for owner in (sensor, _SHARED))
+        own[0] *= math.exp(-2 * (history["slope"] or 0))  # it was in the sensor's own units
+        history["wander"] = own + ([0.0, 0.0] if role == "reference" else shared)
+        history["compared"] = sensor in compared
+    for boundary in calibration["boundaries"]:
+        del boundary[9]  # the variance of its size
+    calibration["covariates"] = [
+        [count, mean, squares / max(count, 1), centre]
+        for count, mean, squares, centre in zip(*calibration["covariates"], strict=True)
+    ]
+    calibration |= {"past": _past(calibration, settings), "sizes": {}, "shrinkage": [1.0, 0.0]}
+    calibration |= {"refits": variances["refits"], "fitted_standard": None}
+
+
+def _fitted(sensor: int, history: Tree, curve: Tree, boundaries: Tree, signal: Tree) -> Tree:
+    """What the stored trajectory and curve say of a sensor now."""
+    gain = zero = worn = 0.0
+    if trajectory := history["trajectory"]:
+        now = _array(trajectory["means"])[:, _array(trajectory["knots"]).searchsorted(0)].tolist()
+        gain, zero = now[0], now[1] if trajectory["has_zero"] else 0.0
+    if trajectory and curve:
+        origins = [each[4] for each in boundaries if each[1] == sensor and each[4] is not None]
+        age = max(trajectory["exposure"] - [history["origin"], *origins][-1], 0)
+        worn = float(np.interp(age / curve["span"], GRID, _array(curve["table"])))
+    factor = math.exp(gain + worn)
+    mean = factor * signal["mean"] + zero
+    return {
+        "readings": [float(signal["windows"]), mean, factor**2 * signal["variance"], mean],
+        "digit": 0.0,
+        "nominal": gain if abs(gain) > math.log(10) else None,
+        "slope": gain if trajectory else None,
+        "ageing": worn,
+    }
+
+
+def _wander(variances: Tree, owner: int) -> list[float]:
+    """The floor of its variance, and its growth with the square of the level."""
+    terms, tails = variances["terms"] if variances["moving"] else {}, variances["tails"]
+    return [
+        tails * sum(size for name, size in terms.items() if name.startswith(start))
+        for start in (f"wander zero {owner} ", f"wander gain {owner} ")
+    ]
+
+
+def _past(calibration: Tree, settings: Tree) -> Tree:
+    """Format 2 fixed old service periods at their fitted sizes, and kept one variance for them."""
+    time, variance = calibration.pop("folded_until"), calibration.pop("folded_variance")
+    # Each sensor now has an error of its own, so it takes a larger one to leave their mean as open.
+    std, levels = math.sqrt(variance * len(calibration["sensors"])), {}
+    for sensor, history in calibration["sensors"].items():
+        gain, zero = history.pop("gain"), history.pop("zero")
+        if settings[sensor]["role"] != "reference":
+            levels[sensor] = [gain, std], [zero * math.exp(-(history["slope"] or 0)), 0.0]
+    if time is None:
+        return None
+    empty = {"points": (0, 2), "loadings": (0, 3, 0), "observed": (0,)}
+    return {"time": time, "levels": levels} | {k: stored(np.empty(v)) for k, v in empty.items()}
+
+
+def _compared(bins: Tree) -> set[int]:
+    """The sensors that some bin compares with another."""
+    links = np.frombuffer(bins[2].get("sensor:<i2", b""), "<i2").reshape(-1, 2)
+    return set(links[links[:, 0] != links[:, 1]].ravel().tolist())
+
+
+def _latest(summaries: Tree) -> dict[int, float]:
+    """By sensor, its last raw mean. A column of zeros is not stored."""
+    _, count, columns = summaries
+    sensors, means = (
+        np.frombuffer(columns[key], key[-3:]) if key in columns else np.zeros(count, key[-3:])
+        for key in ("sensor:<i4", "mean:<f8")
+    )
+    return dict(zip(sensors.tolist(), means.tolist(), strict=True))
+
+
+def _array(kept: Any) -> Array:
+    """An array whose elements are all equal is stored as one of them."""
+    return np.resize(np.frombuffer(kept[2], kept[0]), kept[1])
