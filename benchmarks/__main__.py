@@ -15,7 +15,7 @@ from pathlib import Path
 
 from streamfuse.threads import limit_threads
 
-_PARTS = ("backlog", "young", "archive", "reef", "models", "latency", "fleet")
+_PARTS = ("backlog", "young", "archive", "reef", "models", "channels", "latency", "fleet")
 
 
 def main() -> None:

@@ -14,6 +14,7 @@ from scipy.linalg import solveh_banded
 from tqdm import tqdm
 
 from benchmarks import checks
+from benchmarks.channels import PLANS, idle_cost
 from streamfuse.config.instrument import Instrument
 from streamfuse.config.load import load_config
 from streamfuse.files import Record
@@ -32,7 +33,7 @@ from tests.bench import (
     rms,
     run,
 )
-from tests.records import colocated, reef, team_series
+from tests.records import CHANNELS, channels, colocated, reef, team_series
 
 _ROOT = Path(__file__).parents[1]
 _PAGE, _IMAGES = _ROOT / "docs" / "method.md", _ROOT / "docs" / "images"
@@ -171,6 +172,24 @@ def _field_table(records: Path) -> list[str]:
     return lines
 
 
+def _channels_table(records: Path) -> list[str]:
+    lines = [
+        "| Record | Once | Regression | Covered | With visits | Regression | Covered |",
+        "| --- | --- | --- | --- | --- | --- | --- |",
+    ]
+    for title in CHANNELS:
+        once, visits = (channels(records, title, revisited) for revisited in (False, True))
+        lines.append(("| {} |" + 2 * " {:.2f} | {:.2f} | {:.0%} |").format(title, *once, *visits))
+    return lines
+
+
+def _idle_table() -> list[str]:
+    logs = {plan: np.log([idle_cost(seed, plan) for seed in range(100, 112)]) for plan in PLANS}
+    logs["All"] = np.concatenate(list(logs.values()))
+    rows = (f"| {plan} | {np.expm1(each.mean()):+.1%} |" for plan, each in logs.items())
+    return ["| The reference | Change of the error |", "| --- | --- |", *rows]
+
+
 def _draw_curve(axes: plt.Axes, outcome: Outcome) -> None:
     curve = outcome.curve
     axes.plot(curve.ratio_exposure, curve.ratio, ".", ms=3, color="0.6", label="binned ratios")
@@ -274,6 +293,8 @@ if __name__ == "__main__":
     if folder := os.environ.get("STREAMFUSE_RECORDS"):
         _rewrite("virgo", _virgo_table(Path(folder)))
         _rewrite("field", _field_table(Path(folder)))
+        _rewrite("channels", _channels_table(Path(folder)))
+    _rewrite("idle", _idle_table())
     _rewrite("loops", _loops_table())
     _rewrite("checks", _checks_table())
     _rewrite("synthetic", _synthetic_table())

@@ -17,7 +17,8 @@ instruments:
     grace: 5s                    # how far out of order a reading may arrive
     keyed: false                 # true: a fleet, where each message key has its own models
     outliers: auto               # contradicted: only if another sensor disagrees; or off
-    covariates: []               # fields that a sensor's gain depends on, such as [temperature]
+    covariates: []               # up to 16 fields that may act on a sensor, such as [temperature]
+    response: linear             # or monotone, for a reading that bends with the signal
     # service: uv.service        # the topic of notes: replaced, cleaned, recalibrated, paused...
 
     # How to read a message or a row. A sensor can override these; see docs/sources.md.

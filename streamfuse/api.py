@@ -48,6 +48,10 @@ _COLUMNS = {
     }
     for kind in RESULT_KINDS
 }
+_BY_SENSOR = (
+    *("gain", "gain_std", "noise", "offset", "offset_std", "loss"),
+    *("coefficient", "coefficient_std", "offset_coefficient", "offset_coefficient_std"),
+)
 _one_blas_thread = OneBlasThread()  # the imports above have loaded numpy's and scipy's
 
 
@@ -66,6 +70,13 @@ class Tables:
     coefficient: dict[str, dict[str, float]] = field(default_factory=dict)  # and by covariate
     loss: dict[str, float] = field(default_factory=dict)
     next_check: np.datetime64 | None = None
+    gain_std: dict[str, float] = field(default_factory=dict)
+    offset_std: dict[str, float] = field(default_factory=dict)
+    coefficient_std: dict[str, dict[str, float]] = field(default_factory=dict)
+    offset_coefficient: dict[str, dict[str, float]] = field(default_factory=dict)
+    offset_coefficient_std: dict[str, dict[str, float]] = field(default_factory=dict)
+    # By version and then by sensor, as in the `curve` messages.
+    calibration: dict[int, dict[str, dict[str, Any]]] = field(default_factory=dict, repr=False)
 
     def to_pandas(self, kind: str = "fused") -> Any:
         """One kind of result as a DataFrame, indexed by time in UTC unless it is `rejected`."""
@@ -282,11 +293,8 @@ def _tables(instrument: Instrument, steps: Iterable[Results], is_hindsight: bool
         last = results.curves[-1]
         tables = replace(
             tables,
-            gain=last.gain,
-            noise=last.noise,
-            offset=last.offset,
-            coefficient=last.coefficient,
-            loss=last.loss,
+            **{name: getattr(last, name) for name in _BY_SENSOR},
+            calibration={each.version: each.calibration for each in results.curves},
             next_check=None if last.next_check is None else np.datetime64(last.next_check, "us"),
         )
     vars(tables)[_SHOWN] = instrument, is_hindsight, results

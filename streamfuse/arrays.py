@@ -23,7 +23,25 @@ def join(*parts: Rows) -> Rows:
 
 def copied(*parts: Rows) -> Rows:
     """As `join`, but never a view, which would keep a larger array in memory."""
-    return np.frombuffer(bytearray().join([part.tobytes() for part in parts]), parts[0].dtype)
+    dtype = parts[0].dtype
+    for part in parts:
+        if part.dtype is not dtype:
+            dtype = max(dtype, part.dtype, key=lambda each: (each.itemsize, len(each.names or ())))
+    return np.frombuffer(bytearray().join([recast(each, dtype).tobytes() for each in parts]), dtype)
+
+
+def recast(rows: Rows, dtype: "np.dtype[Any]") -> Rows:
+    """The same rows in a table with another number of covariates. Any new ones are missing."""
+    if rows.dtype is dtype or rows.dtype == dtype:
+        return rows
+    found = np.zeros(len(rows), dtype)
+    for name in dtype.names or ():
+        if name.startswith("covariate"):
+            found[name] = np.nan
+        if name in (rows.dtype.names or ()):
+            shared = min(found[name].shape[-1], rows[name].shape[-1])
+            found[name][..., :shared] = rows[name][..., :shared]
+    return found
 
 
 def join_columns(parts: Sequence[_Columns]) -> _Columns:
@@ -82,18 +100,18 @@ class RowBuffer:
     """Rows that are appended to often, in time that does not grow with their number."""
 
     def __init__(self, rows: Rows) -> None:
-        self._dtype, self.data = rows.dtype, bytearray(rows.tobytes())
+        self.dtype, self.data = rows.dtype, bytearray(rows.tobytes())
 
     def __len__(self) -> int:
-        return len(self.data) // int(self._dtype.itemsize)
+        return len(self.data) // int(self.dtype.itemsize)
 
     def append(self, rows: Rows) -> None:
-        """Add rows of the same dtype."""
-        self.data += rows.tobytes()
+        """Add rows with as many covariates, or fewer."""
+        self.data += recast(rows, self.dtype).tobytes()
 
     def rows(self) -> Rows:
         """A view, which must be let go before the next `append`."""
-        return np.frombuffer(self.data, self._dtype)
+        return np.frombuffer(self.data, self.dtype)
 
 
 def means_of_given(values: Floats, weights: Floats | float, first: Ints) -> Floats:

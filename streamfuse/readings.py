@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -16,22 +17,29 @@ SECOND = 1_000_000  # all times inside streamfuse are microseconds since the Uni
 DAY = 86_400 * SECOND
 END = 2**62  # later than any reading
 
-COVARIATES = tuple(f"covariate_{index}" for index in range(4))  # as in Instrument.covariates
+COVARIATES = tuple(f"covariate_{index}" for index in range(16))  # as in Instrument.covariates
 
-READING = np.dtype(
-    [
-        ("time", "<i8"),
-        ("value", "<f8"),  # finite, and at most LARGEST_VALUE in size
-        ("exposure", "<f8"),  # the reading's own exposure field (>= 0), or NaN
-        ("position", "<i8"),  # where it stood in its source: an offset or a line
-        *((name, "<f4") for name in COVARIATES),  # finite, or NaN
-        ("serial", "<u4"),  # a hash of the sensor's serial number, or 0
-        ("unit", "<i4"),  # index into Readings.units
-        ("sensor", "<i2"),  # index into Instrument.sensors
-        ("bad", "?"),  # marked bad by the instrument: counts for exposure only
-    ],
-    align=True,
-)
+
+@cache
+def reading_dtype(covariates: int) -> "np.dtype[Any]":
+    """Each table has columns only for the covariates that its instrument has."""
+    return np.dtype(
+        [
+            ("time", "<i8"),
+            ("value", "<f8"),  # finite, and at most LARGEST_VALUE in size
+            ("exposure", "<f8"),  # the reading's own exposure field (>= 0), or NaN
+            ("position", "<i8"),  # where it stood in its source: an offset or a line
+            *((name, "<f4") for name in COVARIATES[:covariates]),  # finite, or NaN
+            ("serial", "<u4"),  # a hash of the sensor's serial number, or 0
+            ("unit", "<i4"),  # index into Readings.units
+            ("sensor", "<i2"),  # index into Instrument.sensors
+            ("bad", "?"),  # marked bad by the instrument: counts for exposure only
+        ],
+        align=True,
+    )
+
+
+READING = reading_dtype(0)
 LARGEST_VALUE = 1e60  # fourth powers, as in products of variances, must stay finite
 LARGEST_SINGLE = 3e38  # that single precision holds, as covariates have it
 # The numbers that a reading may lack, and are then NaN.
@@ -51,10 +59,16 @@ class Note(NamedTuple):
     origin: Origin = ("", b"")  # should it be rejected
 
 
-def new_readings(count: int, **columns: ArrayLike) -> Rows:
-    """Rows of READING. A column that is not given is NaN if it is optional, and otherwise 0."""
-    rows = np.zeros(count, READING)
-    for name, column in (dict.fromkeys(OPTIONAL_NUMBERS, np.nan) | columns).items():
+def new_readings(count: int, covariates: int = 0, /, **columns: ArrayLike) -> Rows:
+    """Readings with at least so many covariates, and with any that are among the `columns`.
+
+    A column that is not given is NaN if it is optional, and otherwise 0.
+    """
+    given = [COVARIATES.index(name) + 1 for name in columns if name in COVARIATES]
+    rows = np.zeros(count, reading_dtype(covariates := max([covariates, *given])))
+    for name, column in (
+        dict.fromkeys(OPTIONAL_NUMBERS[: 1 + covariates], np.nan) | columns
+    ).items():
         rows[name] = column
     return rows
 

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,6 +29,7 @@ EventKind = Literal[
     "model_misfit",
     "check_due",
     "clock_fault",
+    "covariate_fault",
 ]
 Reason = Literal[
     "empty",  # a null or empty message
@@ -88,6 +89,21 @@ class Change:
 
 
 @dataclass(frozen=True)
+class EffectCurves:
+    """What one sensor's inputs do, over the range in which they have been compared.
+
+    The inputs are the reading, whose effect is the bend, and then the covariates. The rows are the
+    log gain, and the offset in the sensor's own units.
+    """
+
+    inputs: Floats  # by input and knot
+    means: Floats  # by row, input and knot
+    stds: Floats  # all 0 for an effect that is not in the model
+    clear: Mask  # by row and input, whether the effect stands out from its error
+    curved: Mask  # likewise, whether its departure from a straight line does
+
+
+@dataclass(frozen=True)
 class Refit:
     """One version of a family's curve, with the evidence behind it."""
 
@@ -116,6 +132,15 @@ class Refit:
     iterations: int  # of OSQP, over all passes
     periods: list[Change]  # the latest, oldest first
     loss_std: dict[str, float]
+    effects: dict[str, EffectCurves] = field(default_factory=dict)  # with covariates or a bend
+
+    # These are published too, and are by sensor.
+    gain_std: dict[str, float] = field(default_factory=dict)
+    offset_std: dict[str, float] = field(default_factory=dict)
+    coefficient_std: dict[str, dict[str, float]] = field(default_factory=dict)
+    offset_coefficient: dict[str, dict[str, float]] = field(default_factory=dict)
+    offset_coefficient_std: dict[str, dict[str, float]] = field(default_factory=dict)
+    calibration: dict[str, dict[str, Any]] = field(default_factory=dict)  # as in the message
 
 
 @dataclass(frozen=True)

@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from streamfuse.arrays import copied
 from streamfuse.columnar import run_together
 from streamfuse.config.instrument import Instrument
 from streamfuse.engine.engine import Engine
 from streamfuse.engine.replay import replay
-from streamfuse.readings import READING, SECOND, Readings, new_readings
+from streamfuse.readings import SECOND, Readings, new_readings
 from streamfuse.results import Results
 from streamfuse.windows.summary import Series
 
@@ -35,15 +36,15 @@ def decay(loss=0.3, life=8_000):
     return lambda exposure: 1 + loss * np.expm1(-exposure / life)
 
 
-def rows_of(times, values, sensor=0):
-    rows = new_readings(len(times))
+def rows_of(times, values, sensor=0, covariates=0):
+    rows = new_readings(len(times), covariates)
     rows["time"], rows["value"], rows["sensor"], rows["exposure"] = times, values, sensor, np.nan
     rows["position"] = np.arange(len(rows))
     return rows
 
 
 def merged(*parts):
-    rows = np.concatenate(parts, dtype=READING)
+    rows = copied(*parts)
     return rows[np.argsort(rows["time"], kind="stable")]
 
 
@@ -69,10 +70,11 @@ def awaited(work):
 class Bench:
     """A wandering signal, and sensors that watch it."""
 
-    def __init__(self, ticks=20_000, seed=0, step=0.01):
+    def __init__(self, ticks=20_000, seed=0, step=0.01, covariates=0):
+        """The readings have columns for so many `covariates`, which a test may fill in."""
         self.random, self.tick = np.random.default_rng(seed), np.arange(ticks)
         self.signal = 10 + np.cumsum(self.random.normal(0, step, ticks))
-        self.parts, self.factors = [], []
+        self.parts, self.factors, self.covariates = [], [], covariates
 
     def scale(self, sensor, factors):
         """Multiply a sensor's gain by a factor for each tick."""
@@ -85,7 +87,7 @@ class Bench:
         ticks = np.flatnonzero((self.random.random(len(self.tick)) < duty) & on)
         factor = gain * curve(worn + np.arange(1.0, len(ticks) + 1))
         values = self.signal[ticks] * factor + self.random.normal(0, noise, len(ticks))
-        self.parts.append(rows_of(START + TICK * ticks, values, len(self.parts)))
+        self.parts.append(rows_of(START + TICK * ticks, values, len(self.parts), self.covariates))
         self.factors.append(factor)
         return self
 

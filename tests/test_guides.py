@@ -68,6 +68,25 @@ def replaced():
     return [sensor("a", ALWAYS, factor), twins()[1]]
 
 
+def cell():
+    """In millivolts. The auxiliary electrode has the working one's baseline, but sees no gas."""
+    heat, ozone = 15 + 10 * np.sin(TICK / 170), 30 + 20 * np.sin(TICK / 41)
+    auxiliary = 240 + 4 * np.sin(TICK / 97) + 0.3 * heat
+    offset = 1.2 * auxiliary - 0.02 * (heat - 15) ** 2 - 0.6 * ozone
+    columns = {"auxiliary": auxiliary, "temperature": heat, "ozone": ozone}
+    return [sensor("a", ALWAYS, -2 * np.exp(0.004 * (heat - 15)), offset, **columns), monitor()]
+
+
+def dust_counter():
+    humidity = 60 + 30 * np.sin(TICK / 71)
+    swelling = 1 + 0.15 * humidity / (110 - humidity)
+    return [sensor("a", ALWAYS, 1.3 * swelling, humidity=humidity), monitor()]
+
+
+def monitor():
+    return sensor("c", TICK < 2_000)
+
+
 RECORDS = {
     "A twin": twins,
     "A reference": with_reference,
@@ -77,6 +96,8 @@ RECORDS = {
         sensor("b", ALWAYS, 1.4, -5),
         sensor("c", TICK < 1_400),
     ],
+    "An electrochemical cell": cell,
+    "A dust counter": dust_counter,
     "A replaced sensor": replaced,
     "A fleet": lambda: [*twins(station="north"), *twins(0.1, station="south")],
 }
@@ -99,6 +120,8 @@ def test_a_recipe_recovers_the_signal(title, tmp_path, monkeypatch, capsys):
         errors = own["mean"].to_numpy() / SIGNAL.reshape(-1, 6).mean(1) - 1
         assert np.quantile(np.abs(errors[100:]), 0.9) < 0.005
     printed = capsys.readouterr().out
+    if "covariates" in config:
+        assert re.search(r"\(\+/- .*\) for each unit of (temperature|humidity)", printed)
     assert ("has lost" in printed) == ("role: main" in config)
     assert ("sensor_step: a: its gain stepped by +1" in printed) == ("recovers" in config)
 

@@ -10,5 +10,6 @@ The folders are in the order of the data's path:
     wear/         the wear curve: its priors, the monotone program and the paper's two loops
 
 `response.py` has the formula that the terms move, and `model.py` chooses the terms for an
-instrument's settings. `refit.py` puts it all together, and `correction.py` applies the result.
+instrument's settings. `refit.py` puts it all together, `tabulation.py` and `tables.py` tabulate
+the result, and `correction.py` applies it.
 """

@@ -1,6 +1,5 @@
 """Says by how much each note and each step changed its sensor, as a fit has it."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -25,7 +24,7 @@ def with_sizes(boundaries: Sequence[Boundary], model: Model, fit: Fit) -> list[B
             gain, zero = gain * units.gain, sum(zeros) * units.zero
         else:
             gain, zero = next(changes)
-        each.size, each.zero = float(gain), float(zero * math.exp(model.pivots.slope[each.sensor]))
+        each.size, each.zero = float(gain), float(zero / model.steepness(each.sensor))
     return kept
 
 
@@ -44,6 +43,6 @@ def _across(notes: list[Boundary], model: Model, fit: Fit) -> list[list[float]]:
     sensors = np.repeat([each.sensor for each in notes], 2)
     times = np.ravel([(each.start, each.time) for each in notes])
     points = points_at(calibration, model.setup, sensors, times, np.array(exposures))
-    means = Predictor(fit.background, points).of(fit).means[[GAIN, ZERO]]
+    means = Predictor(fit.background, points).of(fit).effects[[GAIN, ZERO]]
     changes: list[list[float]] = (means[:, 1::2] - means[:, ::2]).T.tolist()
     return changes

@@ -27,7 +27,7 @@ def pending(calibration: Calibration) -> Rows:
 def is_due(calibration: Calibration, setup: Setup, white: White) -> bool:
     """Equation (8.5), for each link."""
     if not len(new := pending(calibration)):
-        return False
+        return _outgrown(calibration, setup)
     if (until := calibration.fitted_until) is None:
         first, second = setup.groups[new["sensor"]].T
         if (first != second).any() or len(new) < ENOUGH:
@@ -54,6 +54,17 @@ def is_due(calibration: Calibration, setup: Setup, white: White) -> bool:
     )
 
 
+def _outgrown(calibration: Calibration, setup: Setup) -> bool:
+    """Whether a covariate varies thrice as much as at the last refit, which set its limits."""
+    for history in calibration.sensors.values() if setup.covariates else ():
+        if history.trajectory and (effects := history.trajectory.effects):
+            both = zip(
+                calibration.covariates[: setup.covariates], effects.usual[2, 1:], strict=False
+            )
+            return calibration.blocks >= _REST and any(now.std > 3 * then for now, then in both)
+    return False
+
+
 def _tell(
     bins: Rows, calibration: Calibration, setup: Setup, white: White, *, resting: bool
 ) -> bool:
@@ -74,11 +85,15 @@ def _tell(
         refitted.append(trajectory)
     # The error of the worse correction, now and as it was at the refit.
     sides = np.array([0, 1, 0, 1])
+    used = [
+        calibration.sensors[n].exposure_at(np.array([t.time])).item()
+        for n, t in zip(sensors, refitted, strict=True)
+    ]
     found = calibration.correct(
         setup,
         bins["sensor"][-1][sides],
         np.array([times[0], times[0], *(each.time for each in refitted)]),
-        np.array([*exposures, *(each.exposure for each in refitted)]),
+        np.array([*exposures, *used]),
         bins["value"][-1][sides],
         bins["covariates"][-1][sides, : setup.covariates],
     )
@@ -106,6 +121,6 @@ def _residuals(
     """Under the corrections that the bins came with, and their variances."""
     sides, corrected = binning.sides(bins, setup, white), binning.lines(bins).signal(bins["value"])
     errors = sides.variances / np.square(sides.factors) * calibration.sizes.get("noise", 1) ** 2
-    errors += wander_in(bins, calibration)
-    residuals, _, slopes = setup.comparison.residuals(corrected, errors, [])
-    return residuals, (errors * np.square(slopes)).sum(1)
+    wanders = wander_in(bins, calibration)
+    residuals, _, slopes = setup.comparison.residuals(corrected, errors, wanders, [])
+    return residuals, ((errors + wanders) * np.square(slopes)).sum(1)

@@ -7,6 +7,7 @@ from msgspec.structs import replace
 
 from streamfuse.calibration.inference.folding import Gaussian, equivalent
 from streamfuse.calibration.inference.prediction import Predictor
+from streamfuse.calibration.inference.program import FitError
 from streamfuse.calibration.model import Model
 from streamfuse.calibration.record.history import Calibration, Past
 from streamfuse.calibration.record.points import points_at, points_in
@@ -14,7 +15,6 @@ from streamfuse.calibration.refit import checked, current_fit
 from streamfuse.calibration.response import EFFECTS
 from streamfuse.calibration.setup import Setup, White
 from streamfuse.calibration.terms.term import Points
-from streamfuse.calibration.wear.monotone import FitError
 from streamfuse.readings import Floats
 
 KEPT, MOST = 32, 48  # boundaries: each parts a link's bins, and has weights of its own
@@ -57,7 +57,7 @@ def folded(calibration: Calibration, setup: Setup, white: White) -> Calibration:
         if len(table):
             after = points_in(past, new, setup)
             before = points_at(old, setup, after.sensor, after.time, after.exposure)
-            before = before._replace(age=after.age, covariates=after.covariates)
+            before = before._replace(age=after.age, inputs=after.inputs)
             prior = _at(replace(new, bins=calibration.bins), setup, white, after, prior=True)
             loadings, past.observed = equivalent(prior, _at(old, setup, white, before))
             past.loadings = loadings.reshape(len(loadings), len(EFFECTS), len(table))
@@ -86,4 +86,4 @@ def _at(
         fit = fit.of(fit.design, fit.all_terms, fit.sizes, np.full(fit.design.size, 1e-30))
     predictor = Predictor(fit.background, points)
     posterior = predictor.of(fit)
-    return Gaussian(posterior.means.ravel(), predictor.joint(posterior))
+    return Gaussian(posterior.effects.ravel(), predictor.joint(posterior))

@@ -10,6 +10,7 @@ from streamfuse.calibration.inference.fit import size_of
 from streamfuse.calibration.record import bins as binning
 from streamfuse.calibration.refit import Refitted
 from streamfuse.calibration.response import GAIN
+from streamfuse.calibration.tables import INFORMATIVE
 from streamfuse.calibration.terms import drift
 from streamfuse.calibration.terms.term import YEAR
 from streamfuse.readings import Floats, Rows
@@ -26,7 +27,7 @@ _DRIFTED = 3  # times the error of one window's comparison, from which a drift m
 class Misfit(NamedTuple):
     """The likely setting, and the sensor that shows it."""
 
-    setting: Literal["offset", "recovers", "covariates", "role"]
+    setting: Literal["offset", "recovers", "covariates", "role", "slope"]
     sensor: int
     size: float  # the offset on the fused scale, the recoveries, or the wander over the noise
 
@@ -57,6 +58,9 @@ def misfits(refitted: Refitted) -> Iterator[Misfit]:
         rises = sum(size > 0 for size in sizes)
         if rises >= max(_RECOVERIES, _MOSTLY * len(sizes)):
             found.append(Misfit("recovers" if setup.wears[sensor] else "role", sensor, rises))
+    for sensor in model.fallible if len(model.comparisons.bins) >= 2 * _FEWEST else ():
+        if abs(1 - model.slopes[sensor]) < 0.5 and (share := model.explained(sensor)) < INFORMATIVE:
+            found.append(Misfit("slope", sensor, share))
     yield from found or _wandering(refitted)
 
 
@@ -82,6 +86,22 @@ def drifts(refitted: Refitted) -> Iterator[tuple[int, int, float, float]]:
             > _DRIFTED * np.median(single) ** 0.5
         ):
             yield first, second, change / level, level
+
+
+def idle_covariates(refitted: Refitted) -> Iterator[tuple[str, int, int]]:
+    """Those that can show no effect of their own: why, which, and for a copy its original."""
+    calibration, bins = refitted.calibration, refitted.model.comparisons.bins
+    if not (count := refitted.model.setup.covariates) or len(bins) < 2 * _FEWEST:
+        return
+    values = refitted.fit.design.equations.points.inputs[: 2 * len(bins) : 2, 1:]
+    values = values - values.mean(0)
+    values /= np.maximum(np.linalg.norm(values, axis=0), 1e-100)
+    alike = np.abs(values.T @ values) > 1 - 1e-6
+    for index, moments in enumerate(calibration.covariates[:count]):
+        if not moments.varies:
+            yield "constant" if moments.count else "missing", index, index
+        elif alike[index, :index].any() and len(np.unique(values[:, index])) >= _FEWEST:
+            yield "copy", index, int(alike[index].argmax())
 
 
 def _offset(bins: Rows, values: Floats, noise: Floats, later: list[Floats]) -> float:
@@ -111,7 +131,7 @@ def _excess(bins: Rows, refitted: Refitted) -> float:
     sensors = refitted.calibration.sensors
     rounding = np.array([sensors[each].digit for each in bins["sensor"][0].tolist()]) ** 2 / 6
     noise = refitted.model.white(bins["sensor"], bins["value"]) + rounding
-    noise *= np.exp(-2.0 * bins["gain"])
+    noise /= np.square(binning.factors(bins))
     wander = wander_in(bins, refitted.calibration) * np.sqrt(bins["windows"])[:, None]
     # Weather that changes smoothly is fitted as a fast walk, so five windows of that count too.
     years, link = 5 * refitted.model.setup.window / YEAR, set(bins["sensor"][0].tolist())

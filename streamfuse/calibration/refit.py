@@ -7,6 +7,7 @@ weighs the hypotheses about each wear curve, finds the curves, and tabulates the
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -16,22 +17,22 @@ from streamfuse.calibration import tabulation
 from streamfuse.calibration.changes import with_sizes
 from streamfuse.calibration.comparisons.linearised import NOISES
 from streamfuse.calibration.inference import sizes, trust
+from streamfuse.calibration.inference.constraints import constrained
 from streamfuse.calibration.inference.fit import Fit
+from streamfuse.calibration.inference.program import FitError, SolveInterrupted
 from streamfuse.calibration.model import Model
-from streamfuse.calibration.record.bins import usable
 from streamfuse.calibration.record.history import Calibration
 from streamfuse.calibration.record.periods import Boundary
-from streamfuse.calibration.response import ZERO
+from streamfuse.calibration.response import GAIN
 from streamfuse.calibration.setup import Setup, White
 from streamfuse.calibration.steps.averaging import Rivals
 from streamfuse.calibration.steps.scan import candidates
 from streamfuse.calibration.wear import fitting
 from streamfuse.calibration.wear.curve import Hypothesis
-from streamfuse.calibration.wear.monotone import FitError, SolveInterrupted
 from streamfuse.readings import Floats, Ints
 
 _LINEARISATIONS = 10  # at most; each gains a factor in a slope that was far off
-_FAR = 0.3  # in log gain: a step this long is taken only with sizes that have just been learnt
+_FAR = 0.3  # a step of this share is taken only with sizes that have just been learnt
 _LIKELY, _CERTAIN = math.log(10), math.log(1000)  # the log odds that make a step a term; an event
 
 
@@ -120,15 +121,28 @@ class _Trial(NamedTuple):
         trial, share, last = self, 1.0, None
         for _ in range(_LINEARISATIONS):
             change, kind = trial.change(), self.model.setup.comparison
-            if kind.fits_zeros and _size(change) > _FAR:  # outdated sizes may be what asks for it
-                trial = trial.learnt(LIVE.updates)
+            if kind.fits_zeros and trial.model.comparisons.size(change) > _FAR:
+                trial = trial.learnt(LIVE.updates)  # outdated sizes may be what asks for it
                 change = trial.change()
-            if _size(change) < kind.linear_within:
+            if trial.model.comparisons.size(change) < kind.linear_within:
                 break
-            share /= 1 + (last is not None and np.vdot(change[:ZERO], last[:ZERO]) < 0)
-            model = trial.model.about(*trial.model.comparisons.stepped(share * change))
+            share /= 1 + (last is not None and np.vdot(change[GAIN], last[GAIN]) < 0)
+            bins, slopes = trial.model.comparisons.stepped(share * change)
+            if kind.fits_zeros:
+                bins["overfitted"] += share * (
+                    trial.fit.overfitted[: len(bins)] - bins["overfitted"]
+                )
+            model = trial.model.about(bins, slopes)
             trial, last = _Trial.of(model, self.boundaries, self.hypotheses, trial.fit), change
         return trial
+
+    def constrained(self) -> "_Trial":
+        terms = [constrained(term, self.fit) for term in self.model.terms]
+        if terms == self.model.terms:
+            return self
+        model = copy(self.model)
+        model.terms = terms
+        return _Trial.of(model, self.boundaries, self.hypotheses, self.fit)
 
     def change(self) -> Floats:
         """Of the effects, that the fit asks for."""
@@ -146,11 +160,6 @@ class _Trial(NamedTuple):
             rest = fitting.without(self.fit, [family])
             found.append(rest.evidence + fitting.weighed(rest, family).evidence)
         return max(found, default=self.fit.evidence) + sizes.log_prior(self.fit)
-
-
-def _size(change: Floats) -> float:
-    """The largest, among the log gains and the log slopes."""
-    return float(np.abs(change[:ZERO]).max(initial=0))
 
 
 def refit(calibration: Calibration, request: Request) -> Refitted:
@@ -189,7 +198,7 @@ def _refit(before: Calibration, request: Request) -> Refitted:
     if setup.comparison.fits_zeros and (moved := trial.linearised()) is not trial:
         trial = moved.learnt(effort.updates)
 
-    weighed, rests = {}, {}
+    trial, weighed, rests = trial.constrained(), {}, {}
     for family in trial.model.families:
         rests[family.main] = fitting.without(trial.fit, [family])
         weighed[family.main] = fitting.weighed(rests[family.main], family)
@@ -197,7 +206,10 @@ def _refit(before: Calibration, request: Request) -> Refitted:
         trial = _Trial.of(trial.model, trial.boundaries, chosen, trial.fit, loose=False)
     model, fit = trial.model, trial.fit
     fitted = fit.fitted()
-    if setup.comparison.fits_zeros and _size(model.comparisons.change(fitted)) > 1:
+    if (
+        setup.comparison.fits_zeros
+        and np.abs(model.comparisons.change(fitted)[GAIN]).max(initial=0) > 1
+    ):
         raise FitError("the gains and the zeros did not settle")
     curves, givens = {}, []
     for family in model.families:
@@ -213,8 +225,10 @@ def _refit(before: Calibration, request: Request) -> Refitted:
     possible = rivals.at_least(log_odds).averaged() if rivals and log_odds is not None else None
     solved = tabulation.Solved(model, fit, rest, curves, givens, possible)
     boundaries = with_sizes(trial.boundaries, model, fit)
-    bins, used = before.bins.copy(), usable(before.bins, setup, request.white)
+    bins, used = before.bins.copy(), model.used
     bins[used] = model.comparisons.settled(fitted)
+    if setup.comparison.fits_zeros:
+        bins["overfitted"][used] = fit.overfitted[: len(model.comparisons.bins)]
     bins["trust"][used] = judgement.trust[: len(model.comparisons.bins)]
     names = {*NOISES, *(term.name for term in fit.all_terms)}
     after = replace(

@@ -23,8 +23,10 @@ class Setup:
     stated_offsets: Floats  # likewise
     settings: Degradation
     covariates: int
+    bends: bool  # whether responses may be other than straight
     window: int
     comparison: Kind
+    free_zeros: Mask  # the sensors whose zero is fitted
     soils: Mask  # the sensors whose loss is dirt, and has no curve
 
     @cached_property

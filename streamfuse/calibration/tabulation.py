@@ -7,16 +7,15 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
-from streamfuse.calibration import response
+from streamfuse.calibration import tables
 from streamfuse.calibration.correction import Trajectory
 from streamfuse.calibration.inference.fit import Fit, size_of
 from streamfuse.calibration.inference.prediction import Given, Posterior, Predictor
 from streamfuse.calibration.model import Model
 from streamfuse.calibration.record.history import Calibration, SensorHistory
 from streamfuse.calibration.record.points import points_at
-from streamfuse.calibration.response import EFFECTS, GAIN, SLOPE, ZERO
-from streamfuse.calibration.shrinkage import shrunk
-from streamfuse.calibration.terms import covariates, drift
+from streamfuse.calibration.response import EFFECTS, GAIN, SLOPE, ZERO, line_of
+from streamfuse.calibration.terms import drift
 from streamfuse.calibration.terms.term import Points
 from streamfuse.calibration.terms.wander import MEMORIES, Wander
 from streamfuse.calibration.wear.curve import Curve
@@ -40,7 +39,7 @@ class Solved(NamedTuple):
 
     def posterior(self, predictor: Predictor) -> Posterior:
         """At the predictor's points."""
-        found = predictor.of(self.rest)
+        found = predictor.of(self.rest, self.fit)
         for given in self.wear:
             found = found.plus(predictor.beside(self.rest, given))
         return found.plus(predictor.beside(self.fit, self.steps)) if self.steps else found
@@ -56,16 +55,18 @@ def tabulated(
     found = {}
     for sensor, history in calibration.sensors.items():
         wander = widening**2 * _wander(solved.fit, sensor).sum(2)
-        nominal = float(solved.model.nominal[sensor] - solved.model.setup.stated_gains[sensor])
+        nominal = float(
+            solved.model.frames.nominal[sensor] - solved.model.setup.stated_gains[sensor]
+        )
         history = replace(history, nominal=nominal if history.compared else None)
         history = _tabulated(history, sensor, calibration, solved, times, knots)
         if trajectory := history.trajectory:  # a sensor that has lost gain amplifies its zero's
-            gain = trajectory.means[0, trajectory.knots.searchsorted(0)]
-            wander[:, 0] *= math.exp(2 * ((history.slope or 0) - gain))
+            gain = trajectory.means[0, trajectory.now] - solved.model.frames.nominal[sensor]
+            if curve := solved.curves.get(solved.model.setup.groups.item(sensor)):
+                gain += curve.at(np.array(trajectory.age))
+            wander[:, 0] *= math.exp(-2 * gain)
         found[sensor] = replace(history, wander=tuple(wander.ravel().tolist()))
-    calibration = replace(calibration, sensors=found, shrinkage=(1.0, 0.0))
-    checked = ZERO in solved.model.effects and solved.model.checked
-    return shrunk(calibration, solved.model) if checked else calibration
+    return replace(calibration, sensors=found)
 
 
 def memories(solved: Solved) -> list[float]:
@@ -100,44 +101,39 @@ def _tabulated(
     if setup.reference[sensor]:
         gain = np.full((1, 1), setup.stated_gains[sensor])
         exact = Trajectory(now, 0.0, 0.0, np.zeros(1), gain, np.zeros((1, 1, 1)), False)
-        return replace(history, trajectory=exact, slope=gain.item())
+        return replace(history, trajectory=exact, slope=0.0)
     rate = _rate(history, now, setup.window) if setup.wears[sensor] else 0.0
     points = _points(
         sensor, calibration, model, _knots(sensor, calibration, solved, times, most), rate
     )
-    names = [covariates.name(sensor, index) for index in range(setup.covariates)]
+    names = [term.name for term in tables.following(solved.fit, sensor)]
     predictor = Predictor(solved.fit.background, points, names)
     posterior = solved.posterior(predictor)
 
-    effects, present = posterior.means[: len(EFFECTS)], int(points.time[:-1].searchsorted(now))
+    effects, present = posterior.effects, int(points.time[:-1].searchsorted(now))
     effects[GAIN] = effects[GAIN].clip(DIMMEST, -DIMMEST)  # a trend does not go on for ever
-    pivot = model.pivots.of(sensor)
-    means = np.vstack((*response.line_of(effects, pivot), posterior.means[len(EFFECTS) :]))
-    derivatives = np.zeros((len(means), len(posterior.means), len(points.time)))
-    derivatives[:2, : len(EFFECTS)] = response.line_derivatives(effects, pivot)
-    derivatives[2:, len(EFFECTS) :] = np.eye(len(names))[..., None]
-    half = np.einsum("aep,efp->afp", derivatives, predictor.covariances(posterior))
-    covariances = np.einsum("afp,bfp->abp", half, derivatives)
-    has_zero = ZERO in model.effects
+    frame, rows = model.frames.of(sensor), list(model.effects)
+    means = np.array(line_of(effects, frame, frame.centre))[: len(rows)]
+    covariances = predictor.covariances(posterior)
     if curve := solved.curves.get(setup.groups.item(sensor)):
         means[0] -= curve.at(points.age)
         beyond = extrapolation_variance(curve.table)
-        covariances[0, 0] += np.interp(points.age / curve.span, GRID, beyond)
+        covariances[GAIN, GAIN] += np.interp(points.age / curve.span, GRID, beyond)
     if not model.tellable and model.setup.drifts[model.fallible].all():
         # Each of the two has been given half of their drift, and all of it may be either's.
         paths = _drift(solved.fit, sensor, points.time)
-        moved = np.einsum("aep,ep->ap", derivatives[:, : len(EFFECTS)], paths)
-        covariances += moved[:, None] * moved
-    rows = [row for row in range(len(means)) if row != 1 or has_zero]
+        covariances += paths[:, None] * paths
+    units = np.array([1, math.exp(frame.nominal)])[: len(rows)]
     trajectory = Trajectory(
         time=now,
-        exposure=float(points.exposure[present]),
+        age=float(points.age[present]),
         rate=rate,
         knots=(points.time[:-1] - now).astype(float),
         # A smaller correction is rounding. Without it, a healthy sensor is left exactly alone.
-        means=(means * (np.abs(means) > 1e-11))[rows, :-1],
-        covariances=covariances[rows][:, rows, :-1],
-        has_zero=has_zero,
+        means=(means * (np.abs(means) > 1e-11))[:, :-1],
+        covariances=covariances[rows][:, rows, :-1] * np.outer(units, units)[..., None],
+        has_zero=ZERO in rows,
+        effects=tables.effects_of(sensor, model, solved.fit, posterior, rows),
     )
     ageing = float(effects[GAIN, present] - effects[GAIN, -1])
     return replace(history, trajectory=trajectory, slope=effects.item(SLOPE, 0), ageing=ageing)
@@ -182,7 +178,7 @@ def _points(sensor: int, calibration: Calibration, model: Model, past: Ints, rat
         if each.sensor == sensor and each.origin:
             exposures = np.where(times < each.time, exposures, np.maximum(exposures, each.origin))
     points = points_at(calibration, model.setup, np.full(len(times), sensor), times, exposures)
-    points.age[-1], points.since[-1] = 0, times[-1]
+    points.age[-1], points.since[-1], points.installed[-1] = 0, times[-1], times[-1]
     return points
 
 

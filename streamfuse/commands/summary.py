@@ -1,6 +1,7 @@
 """What a person wants to know at the end of a replay: the sensors, the findings, what to try."""
 
 import heapq
+import math
 import textwrap
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -15,6 +16,7 @@ from streamfuse.results import Event, Refit, Results
 
 _MOST_UNITS = 5  # of a fleet that are listed
 _MOST_STEPS = 12  # events about steps that are listed; of any other kind, one for each sensor
+_MOST_NAMED = 3  # covariates without an effect; more are only counted
 _MANY_FLAGGED = 0.02  # of the readings
 _WIDTH = 100
 
@@ -118,17 +120,53 @@ def _sensors(refit: Refit, instrument: Instrument) -> Iterator[str]:
             facts.append(f"has lost {refit.loss[name] + 0.0:.2%} (+/- {error:.2%})")
         elif sensor.role in ("main", "backup"):
             facts.append("its loss is not known")
-        facts.append(
-            "the reference" if sensor.role == "reference" else f"gain {refit.gain[name]:.4g}"
-        )
+        gain = _with_error(refit.gain[name], refit.gain_std[name])
+        facts.append("the reference" if sensor.role == "reference" else f"gain {gain}")
         if offset := refit.offset.get(name):
-            facts.append(f"offset {offset:.4g}")
-        for covariate, size in refit.coefficient.get(name, {}).items():
-            facts.append(f"{size:+.3%} for each unit of {covariate}")
+            facts.append(f"offset {_with_error(offset, refit.offset_std[name])}")
         facts.append(f"noise {refit.noise[name]:.2g}")
         if refit.next_check is not None and sensor.role == "main":
             facts.append(f"next check by {iso(refit.next_check)[:10]}")
         yield f"{name}: {', '.join(facts)}"
+        if name in refit.effects:
+            yield from (f"{name}: {line}" for line in _effects(refit, name))
+
+
+def _effects(refit: Refit, name: str) -> Iterator[str]:
+    """A line for each input that clearly acts on this sensor, and one for all the others."""
+    curves, idle = refit.effects[name], []
+    if curves.clear[1, 0]:
+        knot = np.abs(curves.means[1, 0]).argmax()
+        most = _with_error(abs(curves.means[1, 0, knot]), curves.stds[1, 0, knot])
+        yield f"its response bends, by up to {most} from a straight line"
+    for index, (covariate, size) in enumerate(refit.coefficient.get(name, {}).items(), 1):
+        found = []
+        if curves.clear[0, index]:
+            std = refit.coefficient_std[name][covariate]
+            found.append(f"gain {_with_error(100 * size, 100 * std, '+', '%')}")
+        if curves.clear[1, index]:
+            std = refit.offset_coefficient_std[name][covariate]
+            found.append(
+                f"offset {_with_error(refit.offset_coefficient[name][covariate], std, '+')}"
+            )
+        if found:
+            curved = ", on average over a curve" * bool(curves.curved[:, index].any())
+            yield f"{' and '.join(found)} for each unit of {covariate}{curved}"
+        else:
+            idle.append(covariate)
+    if len(idle) > _MOST_NAMED:
+        yield f"no clear effect of {len(idle)} of its {len(refit.coefficient[name])} covariates"
+    elif idle:
+        yield f"no clear effect of {' or '.join(idle)}"
+
+
+def _with_error(value: float, std: float, sign: str = "", unit: str = "") -> str:
+    """With its 95% error, and to that error's second digit."""
+    if not 0 < (error := Z95 * std) < math.inf:
+        return f"{value:{sign}.4g}{unit}"
+    decimals = 1 - math.floor(math.log10(error))
+    form = f".{max(decimals, 0)}f" if -6 < decimals < 10 else ".4g"
+    return f"{value:{sign}{form}}{unit} (+/- {error:{form}}{unit})"
 
 
 def _wrap(entry: str) -> str:

@@ -63,7 +63,8 @@ def _at_one_time(table: Corrected) -> int:
 def _corrects(refit: Refit, instrument: Instrument) -> bool:
     """Whether anything has been learnt. A flat curve needs no solver, and so proves nothing."""
     sensors = instrument.sensors
-    if any(sensor.role == "main" for sensor in sensors) and not instrument.degradation.recovers:
+    roles = {sensor.role for sensor in sensors}
+    if "main" in roles and "reference" not in roles and not instrument.degradation.recovers:
         return bool((refit.sensitivity != 1).any())
     stated = {sensor.name: sensor.gain or 1 for sensor in sensors}
     return not all(math.isclose(gain, stated[name]) for name, gain in refit.gain.items())

@@ -88,8 +88,11 @@ class Instrument(Source):
     sensors: Annotated[list[Sensor], Field(min_length=1, max_length=256)]
     outliers: Literal["auto", "contradicted", "off"] = "auto"
     """Flag lone spikes, only those that another sensor did not see, or none."""
-    covariates: Annotated[list[Name], Field(max_length=4)] = Field(default=[])
-    """Fields of a reading that its sensor's gain depends on, such as temperature."""
+    covariates: Annotated[list[Name], Field(max_length=16)] = Field(default=[])
+    """Fields of a reading, such as the temperature or another channel. Each may act on the
+    sensor's gain and, with `degradation.offset`, on its zero. The comparisons decide."""
+    response: Literal["linear", "monotone"] = "linear"
+    """`monotone` lets the reading bend with the signal, as it does when a sensor saturates."""
     service: Name | None = None
     """The topic of the service log."""
     degradation: Degradation = Degradation()

@@ -27,6 +27,7 @@ from streamfuse.readings import Floats
 _MOST_SENSORS = 256  # of an instrument
 _MOST_LABELS = 20  # a column with more numbers is taken for readings
 _LEAST_DISTINCT = 10  # other values, beside which a fill value stands out
+_LONGEST_NAME = 200  # characters, of a covariate
 _NINES = re.compile(r"-?9{3,}(\.9+)?|-99(\.9+)?|-?(6999|7999|32767|32768|65535)")
 _PART_OF_TIME = ". If they are a part of the time, add --time for each part"
 _GOOD = {"", *map(label, Source().good)}
@@ -40,7 +41,8 @@ class Layout:
     values: dict[Field, Settings] = field(default_factory=dict)  # with each one's own
     labels: list[str] = field(default_factory=list)  # in the sensor column, if there is one
     is_told: bool = False  # whether the flags chose its sensors
-    left_out: str = ""
+    left_out: dict[Field, str] = field(default_factory=dict)  # with the reason for each
+    others: dict[str, list[float]] = field(default_factory=dict)  # of numbers, with their fills
     cautions: list[str] = field(default_factory=list)
 
 
@@ -65,8 +67,11 @@ class _Column:
         return bool(steady and np.count_nonzero(steps) >= _LEAST_DISTINCT)
 
 
-def find_layout(preview: Preview, told: Told) -> Layout:
-    """Raises StreamfuseError, with the flag that would settle a doubt."""
+def find_layout(preview: Preview, told: Told, reference: str | None) -> Layout:
+    """Raises StreamfuseError, with the flag that would settle a doubt.
+
+    `reference` may name a column, which then holds readings without a `--value`.
+    """
     where = {found: text for name, text in told.where.items() if (found := preview.find(name))}
     _select(preview, where)
     time, settings = find_time(preview, told)
@@ -83,7 +88,13 @@ def find_layout(preview: Preview, told: Told) -> Layout:
     times = list(zip(*(map(as_text, preview.columns[name]) for name in time), strict=True))
     sensors = _part_rows(preview, told, layout, free, asked, times)
     reasons = {name: _why_no_value(name, column, sensors) for name, column in free.items()}
-    chosen = asked or _choose([name for name in free if not reasons[name]], preview)
+    candidates = [name for name in free if not reasons[name]]
+    trusted = None if layout.labels else preview.find(reference)
+    if trusted not in candidates or label(trusted) != label(reference):
+        trusted = None
+    if asked and trusted and trusted not in asked:
+        asked.append(trusted)
+    chosen = asked or _choose(candidates, preview, trusted)
     if len(chosen) > 1 and layout.labels:
         raise StreamfuseError(f"which of {listed(chosen)} is the reading? Add one --value COLUMN")
     layout.is_told = bool(preview.find(told.sensor) if layout.labels else asked)
@@ -95,12 +106,11 @@ def find_layout(preview: Preview, told: Told) -> Layout:
     if len(chosen) == 1:
         _add_exposure(layout, free, sensors)
     _add_quality(layout, free)
-    by_reason = defaultdict(list)
     for name, column in free.items():
         if column.counts or str(name)[0].isalpha():
-            by_reason[reasons[name] or "other numbers"].append(name)
-    left_out = [f"{listed(own, 200)} ({reason})" for reason, own in by_reason.items()]
-    layout.left_out = "; ".join(left_out + preview.passed)
+            layout.left_out[name] = reasons[name] or "other numbers"
+        if not reasons[name] and isinstance(name, str) and len(name) <= _LONGEST_NAME:
+            layout.others[name] = _fill_values(column.finite)
     return layout
 
 
@@ -228,12 +238,18 @@ def _why_no_value(name: Field, column: _Column, sensors: Sequence[str] | None) -
     return "a counter or a time" if column.rises(sensors) else ""
 
 
-def _choose(candidates: list[Field], preview: Preview) -> list[Field]:
+def _choose(candidates: list[Field], preview: Preview, trusted: Field | None) -> list[Field]:
     if len(candidates) == 1:
         return candidates
     groups = [g for g in names.twins(candidates) if len({preview.units.get(n) for n in g}) == 1]
-    if len(groups) == 1:
+    if len(groups) == 1 and trusted in (None, *groups[0]):
         return groups[0]
+    if trusted:
+        raise StreamfuseError(
+            f"which column is the sensor to calibrate against {listed([trusted])}? Add --value "
+            "COLUMN, once for each such sensor. The other columns are then tried as covariates. "
+            f"It has {listed(name for name in candidates if name != trusted)}"
+        )
     if "value" in candidates:
         return ["value"]
     if not candidates:

@@ -1,9 +1,11 @@
 """From previews to a draft."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
-from streamfuse.drafting.columns import find_layout
+from streamfuse.drafting.columns import Layout, find_layout
+from streamfuse.drafting.hints import add_hints
 from streamfuse.drafting.names import tags
 from streamfuse.drafting.preview import Preview, Told, listed
 from streamfuse.drafting.roles import assign
@@ -13,7 +15,7 @@ from streamfuse.errors import StreamfuseError
 
 def make_draft(sources: Sequence[str], look: Callable[[str], Preview], told: Told) -> Draft:
     """One instrument that reads all the sources. Raises StreamfuseError, saying what it needs."""
-    previews, found, draft = [], [], Draft()
+    previews, layouts, found, draft = [], [], [], Draft()
     for source in dict.fromkeys(sources):
         with _about(source):
             previews.append(look(source))
@@ -27,10 +29,12 @@ def make_draft(sources: Sequence[str], look: Callable[[str], Preview], told: Tol
                     "sensor from there, add an entry with its `fields` to the draft's `sensors`"
                 )
             raise StreamfuseError(problem)
+    # If only some sources have a column of that name, --reference may mean one of the others.
+    reference = told.reference if all(each.find(told.reference) for each in previews) else None
     for preview in previews:
         with _about(preview.name):
-            layout = find_layout(preview, told)
-            draft.left_out[preview.name] = layout.left_out
+            layout = find_layout(preview, told, reference)
+            layouts.append(layout)
             draft.cautions += [f"{preview.name}: {each}" for each in layout.cautions]
             found.append(read_sensors(preview, layout, told, draft))
     are_files = previews[0].keys is None
@@ -39,7 +43,18 @@ def make_draft(sources: Sequence[str], look: Callable[[str], Preview], told: Tol
     draft.name, own = tags([preview.name for preview in previews], are_files)
     combine(found, own, draft)
     assign(draft, told)
+    add_hints(draft)
+    for preview, layout in zip(previews, layouts, strict=True):
+        draft.left_out[preview.name] = "; ".join(_left_out(layout, draft) + preview.passed)
     return draft
+
+
+def _left_out(layout: Layout, draft: Draft) -> list[str]:
+    by_reason = defaultdict(list)
+    for name, reason in layout.left_out.items():
+        if name not in draft.covariates:
+            by_reason[reason].append(name)
+    return [f"{listed(own, 200)} ({reason})" for reason, own in by_reason.items()]
 
 
 @contextmanager

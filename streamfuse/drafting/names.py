@@ -34,6 +34,23 @@ _INDEX = re.compile(
 )
 # After these, a number or a letter names another quantity, as in NO2, PM1 and UVB.
 _QUANTITY = re.compile(r"(?<![a-z])(?:pm|no|co|so|o|nh|uv|acc|accel|gyro|mag|band)[ _-]?$")
+_MONITOR = {"monitor", "analyser", "analyzer", "gt", "truth", "frm", "fem"}
+# These say what is measured, or how it is written, and not which instrument measures it.
+_COMMON = re.compile(
+    r"(?:pm|no|co|so|o|ch|nh)[\dx]*|ozone|temp(?:erature)?|rh|humidity|pressure|"
+    r"pp[bm]v?|[uμµm]?g?m?3?|conc|value|mean|avg|raw|data|\d+|."
+)
+
+
+def is_of_monitor(column: str, reference: Iterable[str], sensors: Iterable[str]) -> bool:
+    """Whether a column's name has a word that marks the reference's names, and no sensor's."""
+
+    def words(*texts: str) -> set[str]:
+        spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", " ".join(texts))
+        return set(re.findall(r"\bref(?=pm|no|co|so|o3)|[^\W_]+", spaced.lower()))
+
+    marks = {word for word in words(*reference) if not _COMMON.fullmatch(word)} | _MONITOR
+    return bool(words(column) & (marks - words(*sensors) | {"ref", "reference"}))
 
 
 def twins(names: Iterable[Field]) -> list[list[Field]]:

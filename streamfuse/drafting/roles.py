@@ -7,7 +7,7 @@ import numpy as np
 from streamfuse.config.section import format_duration, parse_duration
 from streamfuse.drafting import names
 from streamfuse.drafting.preview import Setting, Told, listed
-from streamfuse.drafting.sensors import Draft, Sensor
+from streamfuse.drafting.sensors import Draft, Sensor, usual_step
 from streamfuse.errors import StreamfuseError
 from streamfuse.formats.numbers import label
 from streamfuse.readings import DAY, Floats, Rows
@@ -28,7 +28,7 @@ def assign(draft: Draft, told: Told) -> None:
     series = {s.name: s.series[unit] for s in draft.sensors if unit in s.series}
     rates = {name: _rate(rows) for name, rows in series.items()}
     busiest = next(name for name in series if rates[name] >= 0.9 * max(rates.values()))
-    step = _step(series[busiest])
+    step = usual_step(series[busiest])
     window = _window(step, int(np.ptp(series[busiest]["time"])))
     why = f"guess: {busiest} reads about every {_spoken(step)}" if step else "guess"
     draft.settings["window"] = Setting(format_duration(window), why)
@@ -131,11 +131,6 @@ def _check_signal(
         f"{problem}. Add --value COLUMN for each of {listed(columns)} that is to be fused, and "
         "name only the files or topics of one signal"
     )
-
-
-def _step(rows: Rows) -> int:
-    steps = np.diff(np.unique(rows["time"]))
-    return int(np.median(steps)) if len(steps) else 0
 
 
 def _rate(rows: Rows) -> float:

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import combinations
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -35,6 +35,15 @@ class Sensor:
     is_labelled: bool  # whether rows name it
 
 
+class Trial(NamedTuple):
+    """How a source was read, so that it can be read again with covariates."""
+
+    preview: Preview
+    settings: dict[str, Any]  # of an instrument
+    sensors: list[Sensor]  # in that instrument's order
+    columns: dict[str, list[float]]  # that may be covariates, with their fill values
+
+
 @dataclass
 class Draft:
     """All that `text` writes."""
@@ -45,6 +54,8 @@ class Draft:
     arguments: list[str] = field(default_factory=list)  # the files, as `replay` needs them
     left_out: dict[str, str] = field(default_factory=dict)  # by source
     cautions: list[str] = field(default_factory=list)
+    covariates: dict[str, str] = field(default_factory=dict)  # with each one's comment
+    trials: list[Trial] = field(default_factory=list)
 
 
 def nested(settings: Settings) -> dict[str, Any]:
@@ -54,6 +65,12 @@ def nested(settings: Settings) -> dict[str, Any]:
         section, _, name = key.rpartition(".")
         (tree.setdefault(section, {}) if section else tree)[name] = value
     return tree
+
+
+def usual_step(rows: Rows) -> int:
+    """The median time between readings, or 0 if there is only one."""
+    steps = np.diff(np.unique(rows["time"]))
+    return int(np.median(steps)) if len(steps) else 0
 
 
 def read_sensors(preview: Preview, layout: Layout, told: Told, draft: Draft) -> list[Sensor]:
@@ -96,6 +113,13 @@ def read_sensors(preview: Preview, layout: Layout, told: Told, draft: Draft) -> 
         _check_times(sensor, preview.name, told, draft)
     if not parts:
         raise StreamfuseError("every value is missing or flagged")
+    # `missing` serves values and covariates alike, so no sensor's reading may be taken for a fill.
+    read = [rows["value"] for sensor in sensors for rows in sensor.series.values()]
+    columns = {
+        name: [fill for fill in fills if not any(fill in values for values in read)]
+        for name, fills in layout.others.items()
+    }
+    draft.trials.append(Trial(preview, trial, sensors, columns))
     return [sensor for sensor in sensors if sensor.series or sensor.is_labelled]
 
 

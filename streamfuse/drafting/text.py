@@ -46,6 +46,11 @@ def write(draft: Draft, connection: Mapping[str, Any]) -> str:
     for sensor in draft.sensors:
         own = {key: each for key, each in sensor.settings.items() if key not in shared}
         lines += [f"      - name: {_yaml(sensor.name)}", *_lines(own, 8)]
+    if draft.covariates:
+        lines.append(
+            _commented("    covariates:", "each was scored on periods left out of its fit")
+        )
+        lines += [_commented(f"      - {_yaml(k)}", why) for k, why in draft.covariates.items()]
     return "\n".join([*lines, *_lines(models, 4), ""])
 
 
@@ -58,8 +63,11 @@ def _lines(settings: Settings, indent: int) -> Iterator[str]:
         if is_nested := section not in entries:
             yield f"{' ' * indent}{section}:"
         for key, (value, why) in entries.items():
-            line = f"{' ' * (indent + 2 * is_nested)}{key}: {_yaml(value)}"
-            yield f"{line:{_COMMENT_AT}}  # {_printable(why)}" if why else line
+            yield _commented(f"{' ' * (indent + 2 * is_nested)}{key}: {_yaml(value)}", why)
+
+
+def _commented(line: str, why: str) -> str:
+    return f"{line:{_COMMENT_AT}}  # {_printable(why)}" if why else line
 
 
 def _yaml(value: object) -> str:

@@ -22,7 +22,6 @@ from streamfuse.fusion.hyperparameters import observe
 from streamfuse.fusion.observations import Observations
 from streamfuse.fusion.schedule import OUTAGE
 from streamfuse.readings import DAY, Rows
-from streamfuse.windows.summary import SUMMARY
 
 _LAG = 16  # later windows with readings that a final estimate waits for, at least
 _HINDSIGHT_LAG = 256  # beyond the smoother's reach, unless the noise dwarfs the signal's increments
@@ -60,7 +59,7 @@ class Blocks:
     async def close(self, *, last: bool = False) -> list[SmoothingTask]:
         """Close the open block, and return the work for the windows that become final."""
         learnt, block, found = self._learnt, self._recent.block, None
-        self._recent.block = np.empty(0, SUMMARY)
+        self._recent.block = np.empty(0, block.dtype)
         if len(block) or len(learnt.rows):
             found = await self._learn(block, last=last)
         tasks = await self._finalise(found, last=last)

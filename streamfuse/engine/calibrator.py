@@ -9,15 +9,15 @@ import numpy as np
 
 from streamfuse.arrays import join
 from streamfuse.calibration import due, folding
+from streamfuse.calibration.inference.program import FitError
 from streamfuse.calibration.model import ENOUGH
 from streamfuse.calibration.record import links, periods
-from streamfuse.calibration.record.bins import no_bins, sides, too_many
+from streamfuse.calibration.record.bins import factors, sides, too_many
 from streamfuse.calibration.record.history import Archive, SensorHistory
 from streamfuse.calibration.record.moments import Moments
 from streamfuse.calibration.record.periods import Boundary
 from streamfuse.calibration.refit import HINDSIGHT, LIVE, Request, refit
 from streamfuse.calibration.setup import White
-from streamfuse.calibration.wear.monotone import FitError
 from streamfuse.engine.context import Context
 from streamfuse.engine.corrector import Corrector, correct_summaries
 from streamfuse.engine.curve_rows import curve_rows
@@ -53,7 +53,7 @@ class Calibrator:
         calibration, white = learnt.calibration, errors.white
         standard = calibration.standard(setup) if calibration.sensors else None
         self._log(block)
-        self._note_spreads(block)
+        self._note_spreads(block, time)
         checked = self._compare(block, errors)
         calibration.blocks += 1
         forced = (
@@ -154,15 +154,20 @@ class Calibrator:
             sensors[sensor].log(*entry, most)
         self._learnt.calibration.note_restarts()
 
-    def _note_spreads(self, block: Rows) -> None:
+    def _note_spreads(self, block: Rows, time: int) -> None:
         """Of each sensor's readings, and of the covariates."""
         calibration, setup = self._learnt.calibration, self._context.setup
         for sensor in set(block["sensor"].tolist()):
             calibration.sensors[sensor].add(block.compress(block["sensor"] == sensor))
         if setup.covariates:
             given = block["covariates"][~setup.reference[block["sensor"]], : setup.covariates]
-            for moments, column in zip(calibration.covariates, given.T.tolist(), strict=False):
-                moments.add(column)
+            for index, column in enumerate(given.T.astype(float)):
+                moments = calibration.covariates[index]
+                centre = moments.centre
+                if len(wild := moments.screened(column)):
+                    self._diagnosis.wild_covariate(index, wild.item(0), time)
+                if moments.centre != centre:  # it has begun anew, so its earlier values were wild
+                    calibration.bins["covariates"][..., index] = np.nan
 
     def _bound(self, white: White) -> None:
         """Fold old service periods, and merge bins, where there are too many."""
@@ -185,7 +190,7 @@ class Calibrator:
         calibration, rows = learnt.calibration, join(learnt.tail, block)
         if not setup.comparison.fits_zeros:
             errors = errors.with_guesses(rows, calibration.unmeasured(setup))
-        bins, recent.bins = recent.bins, no_bins()
+        bins, recent.bins = recent.bins, recent.bins[:0].copy()
         if couples := links.couples(rows, len(learnt.tail), setup, calibration):
             bins = join(links.from_summaries(rows, couples, errors, setup.window), bins)
         bins = links.chosen(bins, block, setup)
@@ -251,12 +256,11 @@ class Calibrator:
             return False
 
         learnt.hyperparameters.memories = refitted.memories
-        factors = np.exp(calibration.bins["gain"].astype(float))
         learnt.hyperparameters.confirm_noise(
             refitted.noise,
             calibration.bins["sensor"],
             calibration.bins["value"],
-            factors,
+            factors(calibration.bins),
         )
         if was:
             found = correct_summaries.alone(self._corrector, former)

@@ -34,13 +34,12 @@ class Corrector:
         found: list[tuple[float, ...]] = []
         process = hyperparameters.process_terms
         for sensor in range(len(setup.roles)):
-            gain, zero = setup.stated_gains.item(sensor), setup.offsets.item(sensor)
+            gain, zero = math.exp(setup.stated_gains.item(sensor)), setup.offsets.item(sensor)
             history = self._learnt.calibration.sensors.get(sensor)
-            if history and (last := history.trajectory):
-                gain = last.means.item(0, now := last.knots.searchsorted(0.0))
-                zero = last.means.item(1, now) if last.has_zero else zero
+            if history and history.trajectory:
+                gain, zero = history.trajectory.straight(zero)
             noise = hyperparameters.noise_terms(sensor, as_learnt=True)
-            found.append((*noise, *process, math.exp(min(gain, 700)), zero))
+            found.append((*noise, *process, gain, zero))
         return found
 
     def errors(self) -> Errors:
@@ -68,10 +67,10 @@ class Corrector:
     def allowances(self, sensor: int) -> tuple[float, ...]:
         """The variances that the fit lacks, each as a floor and a slope by the squared level."""
         learnt, fallible = self._learnt, sensor not in self.setup.references
-        history, kept = learnt.calibration.sensors.get(sensor), learnt.calibration.shrinkage[0]
+        history = learnt.calibration.sensors.get(sensor)
         return (
             *learnt.hyperparameters.noise_terms(sensor),
-            *[kept * each for each in (history.wander if history else (0.0,) * 4)],
+            *(history.wander if history else (0.0,) * 4),
             # An offset was detected, but `offset` is off. The gain absorbs about half of it, so the
             # rest counts as error.
             (learnt.findings.offset / 2 * fallible) ** 2,
@@ -145,7 +144,8 @@ def _corrected(
     )  # fmt: skip
     table = np.array([each.allowances(sensor) for each in correctors for sensor in range(count)])
     floor, slope, own, own_slope, shared, shared_slope, offset, wear = table.T.take(series, 1)
-    squares, amplification = np.square(found.values), np.exp(-2 * found.gain)
+    squares = np.square(found.values)
+    amplification = np.exp(-2 * found.gain) * np.square(found.steepness)
     return (
         found._replace(variance=found.variance + offset + wear * squares),
         amplification,

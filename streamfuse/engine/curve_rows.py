@@ -1,15 +1,18 @@
 """A unit's calibration, as it is published."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
+from streamfuse.calibration.correction import Trajectory
 from streamfuse.calibration.record.bins import lines, usable
 from streamfuse.calibration.record.history import Calibration
-from streamfuse.calibration.record.moments import centred
 from streamfuse.calibration.setup import Setup
 from streamfuse.calibration.wear.grid import GRID, KNOTS, PAIRED
 from streamfuse.engine.context import Context
+from streamfuse.engine.curve_errors import described, line_variances
+from streamfuse.engine.curve_tables import Precision, Reach, Table, tables_of
 from streamfuse.engine.forecast import next_check, outlook
 from streamfuse.engine.state import Learnt
 from streamfuse.fusion.fuser import BLOCK
@@ -18,6 +21,7 @@ from streamfuse.results import Change, Refit
 
 _NONE = np.empty(0)
 _HORIZON = 0.25  # of the record so far: as far ahead as a loss is forecast
+_FINEST = 1e-11  # of a reading; anything smaller is rounding
 
 
 def curve_rows(context: Context, learnt: Learnt) -> list[Refit]:
@@ -82,23 +86,22 @@ def _without_curve(context: Context, learnt: Learnt) -> Refit:
             for each in calibration.boundaries
             if each.confirmed
         ],
+        calibration=_calibrations(context, learnt),
     )
     for sensor in sorted(calibration.sensors.keys() & hyperparameters.noises.keys()):
         name, trajectory = context.sensors[sensor].name, calibration.sensors[sensor].trajectory
         gain, zero = setup.stated_gains[sensor], setup.offsets[sensor]
+        factor = np.exp(gain)
         if trajectory:
-            now = trajectory.means[:, trajectory.knots.searchsorted(0)]
-            gain, zero = now[0], now[1] if trajectory.has_zero else zero
-            coefficients = now[1 + trajectory.has_zero :].tolist()
-            if coefficients and not setup.reference[sensor]:
-                row.coefficient[name] = dict(
-                    zip(context.instrument.covariates, coefficients, strict=False)
-                )
+            gain, (factor, zero) = trajectory.means[0, trajectory.now], trajectory.straight(zero)
+            _add_effects(row, name, trajectory, context)
+        gain_std, offset_std = _line_stds(setup, calibration, sensor)
         if setup.comparison.fits_zeros or zero:
-            row.offset[name] = float(zero)
+            row.offset[name], row.offset_std[name] = float(zero), offset_std
         dirt = setup.soils[sensor] and trajectory
         clean = max(gain, _cleanest(calibration, sensor)) if dirt else gain
-        row.gain[name] = float(np.exp(clean))
+        row.gain[name] = float(factor * np.exp(clean - gain))
+        row.gain_std[name] = abs(row.gain[name]) * gain_std
         row.noise[name] = hyperparameters.typical_noise(sensor)
         curve = calibration.curves.get(int(setup.groups[sensor]))
         if trajectory and (dirt or curve):
@@ -107,6 +110,12 @@ def _without_curve(context: Context, learnt: Learnt) -> Refit:
             last = calibration.sensors[sensor].times[-1]
             times = np.array([min(trajectory.time, last), last, row.forecast_time])
             gains, stds = outlook(setup, calibration, sensor, times)
+            if trajectory.has_zero:  # the gain alone is known less well than the corrected value
+                stds = np.sqrt(
+                    np.interp(
+                        times - trajectory.time, trajectory.knots, trajectory.covariances[0, 0]
+                    )
+                )
             left, stds = np.exp(lost + gains[1:] - gains[0]), stds[1:]
             row.loss[name], row.forecast_loss[name] = (1 - left).tolist()
             row.loss_std[name], row.forecast_std[name] = (left * stds).tolist()
@@ -114,6 +123,53 @@ def _without_curve(context: Context, learnt: Learnt) -> Refit:
             if curve and not setup.drifts[sensor]:
                 row.loss_std[name] = float(left[0] * np.interp(age / curve.span, GRID, curve.stds))
     return row
+
+
+def _add_effects(row: Refit, name: str, trajectory: Trajectory, context: Context) -> None:
+    effects, covariates = trajectory.effects, context.instrument.covariates
+    if not effects or not (covariates or context.setup.bends):
+        return
+    (values, stds), row.effects[name] = described(effects)
+    fields = [(row.coefficient, values[0]), (row.coefficient_std, stds[0])]
+    if trajectory.has_zero:
+        fields += [(row.offset_coefficient, values[1]), (row.offset_coefficient_std, stds[1])]
+    for field, numbers in fields if values.size else ():
+        field[name] = dict(zip(covariates, numbers.tolist(), strict=False))
+
+
+def _line_stds(setup: Setup, calibration: Calibration, sensor: int) -> tuple[float, float]:
+    """Of the log gain without the wear, and of the offset."""
+    fit = calibration.fit_of(setup, sensor)
+    gain, offset = line_variances(fit.trajectory)
+    if fit.curve:
+        # The trajectory has the error of the gain and the wear together. Between twins the wear's
+        # is a part of that. A reference measures their sum, so the doubt about the share is added.
+        wear = np.interp(_age(calibration, sensor) / fit.curve.span, GRID, fit.curve.stds) ** 2
+        if setup.drifts[sensor]:
+            gain += wear
+        else:
+            moved = fit.trajectory.means[0, fit.trajectory.now] - setup.stated_gains[sensor]
+            given = sensor in setup.mains or not math.isnan(setup.log_gains[sensor])
+            gain = 0 if given and abs(moved) < _FINEST else max(gain - wear, 0)
+    return math.sqrt(gain), math.sqrt(offset)
+
+
+def _calibrations(context: Context, learnt: Learnt) -> dict[str, Table]:
+    """Also for the sensors that have not reported yet, since this version may correct them."""
+    setup, calibration, hyperparameters = context.setup, learnt.calibration, learnt.hyperparameters
+    sizes = {sensor: each.readings.size or 1.0 for sensor, each in calibration.sensors.items()}
+    fallible = (sizes.keys() & hyperparameters.noises.keys()).difference(setup.references)
+    noise = min((hyperparameters.typical_noise(each) / sizes[each] for each in fallible), default=1)
+    digits = max(4 - math.floor(math.log10(max(_FINEST, noise))), 7)
+    found = {}
+    for sensor, settings in context.settings.configured.items():
+        fit, reach = calibration.fit_of(setup, sensor), Reach()
+        if context.pass_ == "live":
+            age = _age(calibration, sensor) if fit.curve and sensor in sizes else 0.0
+            reach = Reach(calibration.time, age)
+        precision = Precision(digits, sizes.get(sensor) or sizes.get(setup.groups[sensor], 1.0))
+        found[settings.name] = tables_of(fit, context.instrument.covariates, reach, precision)
+    return found
 
 
 def _age(calibration: Calibration, sensor: int) -> float:
@@ -135,9 +191,8 @@ def _cleanest(calibration: Calibration, sensor: int) -> float:
         calibration.sensors[sensor].trajectory,
     )
     gains = bins["gain"][own].astype(float)
-    if trajectory and (count := trajectory.covariates):  # a gain is stated at their centres
-        given = bins["covariates"][own][:, :count].astype(float)
-        gains -= centred(calibration.covariates, given)[0] @ trajectory.means[-count:, 0]
+    if trajectory and trajectory.effects:  # a gain is stated at the covariates' centres
+        gains -= trajectory.effects.at(bins["value"][own], bins["covariates"][own]).means[0]
     return float(gains.max(initial=-np.inf))
 
 

@@ -28,9 +28,24 @@ _ADVICE = {
         "its gain has stepped up {size:.0f} times, as it does when dirt is washed off: give it "
         "the role main, and set `degradation.recovers: true`"
     ),
+    "slope": (
+        "it explains only {size:.0%} of what the reference has read, so readings like those are "
+        "corrected to about the reference's mean. Compare it over a wider range of the signal, "
+        "name what disturbs it in `covariates`, or state its `gain`"
+    ),
     "covariates": (
         "its error wanders by {size:.2g} times its noise, and the interval allows for that. If it "
         "follows the temperature or the humidity, name that field in `covariates`"
+    ),
+}
+_COVARIATES = {
+    "missing": "has been missing in every reading, so it has no effect: check the field's name",
+    "constant": "has not varied, so its effect cannot be learnt until it does",
+    "copy": "is a copy of {other!r}, so their effects cannot be told apart: list only one of them",
+    "wild": (
+        "averaged {value:.6g} in a window, where {mean:.4g} +/- {std:.2g} is usual. Such values "
+        "count as missing, and widen the interval. If there is a code for no value, list it in "
+        "`missing`"
     ),
 }
 
@@ -68,6 +83,8 @@ class Diagnosis:
                     "the interval allows for it: check both"
                 )
                 context.event("sensors_drift", time, first, message)
+        for problem, index, other in misfit.idle_covariates(refitted):
+            self._covariate(problem, index, time, other=context.instrument.covariates[other])
         findings.offset = 0.0
         for setting, sensor, size in misfit.misfits(refitted):
             if (setting, sensor) not in findings.misfits:
@@ -94,6 +111,20 @@ class Diagnosis:
                 f"{context.setup.settings.tolerance:.3%}: read the {partner}"
             )
             context.event("check_due", time, sensor, message)
+
+    def wild_covariate(self, index: int, value: float, time: int) -> None:
+        """A value that is not believed."""
+        usual = self._learnt.calibration.covariates[index]
+        self._covariate("wild", index, time, value=value, mean=usual.mean, std=usual.std)
+
+    def _covariate(self, problem: str, index: int, time: int, **facts: object) -> None:
+        if (problem, index) not in (reported := self._learnt.findings.covariates):
+            reported.append((problem, index))
+            name, rest = (
+                self._context.instrument.covariates[index],
+                _COVARIATES[problem].format(**facts),
+            )
+            self._context.event("covariate_fault", time, None, f"the covariate {name!r} {rest}")
 
     def _step(self, step: Boundary) -> None:
         context, setup = self._context, self._context.setup

@@ -19,16 +19,17 @@ def outlook(
     history, bins = calibration.sensors[sensor], calibration.bins
     rate = history.trajectory.rate if history.trajectory else 0.0
     exposure = history.exposure_at(times) + rate * np.maximum(times - history.times[-1], 0)
-    own = (bins["value"] - bins["zero"])[bins["sensor"] == sensor]
-    level = float(np.sqrt(np.mean(np.square(own)))) if len(own) else 1.0
+    offset = setup.offsets.item(sensor)
+    offset = history.trajectory.straight(offset)[1] if history.trajectory else offset
+    own = bins["value"][bins["sensor"] == sensor] - offset
+    level = np.copysign(np.sqrt(np.mean(np.square(own))), own.sum()) if len(own) else 1.0
     covariates = np.tile(
         [m.mean for m in calibration.covariates[: setup.covariates]], (len(times), 1)
     )
-    sensors, zero = np.full(len(times), sensor), np.full(len(times), setup.offsets[sensor])
-    if history.trajectory and history.trajectory.has_zero:
-        zero = calibration.correct(setup, sensors, times, exposure, zero, covariates).zero
-    found = calibration.correct(setup, sensors, times, exposure, zero + (level or 1), covariates)
-    return found.gain, np.sqrt(found.variance) / np.abs(found.values)
+    sensors, readings = np.full(len(times), sensor), np.full(len(times), offset + (level or 1))
+    found = calibration.correct(setup, sensors, times, exposure, readings, covariates)
+    size = np.abs(found.steepness * (level or 1)) * np.exp(-found.gain)
+    return found.gain, np.sqrt(found.variance) / size
 
 
 def next_check(setup: Setup, calibration: Calibration, now: int) -> tuple[int, int] | None:

@@ -61,7 +61,9 @@ class Pipeline:
             recent.fingerprints,
             Timing(context.window, instrument.grace),
             instrument.fusion.max_gap,
+            covariates := len(context.settings.index.covariates),
         )
+        state.widen(covariates)
         self.blocks = Blocks(context, state.learnt, recent, self.archive)
         self._slack = tolerance(self.aligner.timing)
         self._stranded: dict[str, int] = {}  # by source, the readings in a row that show it

@@ -8,7 +8,8 @@ from dataclasses import dataclass, field
 import msgspec
 import numpy as np
 
-from streamfuse.calibration.record.bins import no_bins
+from streamfuse.arrays import recast
+from streamfuse.calibration.record.bins import bin_dtype, no_bins
 from streamfuse.calibration.record.exposure import Exposure
 from streamfuse.calibration.record.history import Calibration
 from streamfuse.calibration.record.pairs import Pairing
@@ -22,7 +23,7 @@ from streamfuse.readings import READING, Rows
 from streamfuse.windows.aligner import OpenWindows
 from streamfuse.windows.duplicates import Fingerprints
 from streamfuse.windows.outliers import RecentValues, Spikes
-from streamfuse.windows.summary import SUMMARY
+from streamfuse.windows.summary import SUMMARY, summary_dtype
 
 
 def _no_rows() -> Rows:
@@ -53,6 +54,7 @@ class Findings(msgspec.Struct):
     offset: float = 0.0  # the largest that the last refit saw, and the settings do not allow
     unknown: list[int] = []  # the mains whose curves cannot be known
     checking: bool | None = None  # while a check is due: whether the last block had comparisons
+    covariates: list[tuple[str, int]] = []  # what is wrong, and with which
 
 
 class Learnt(msgspec.Struct):
@@ -77,6 +79,16 @@ class State:
     learnt: Learnt
     recent: Recent = field(default_factory=Recent)
     open: OpenWindows = field(default_factory=OpenWindows)
+
+    def widen(self, covariates: int) -> None:
+        """Give its summaries and bins so many covariates: the configuration may have added some."""
+        learnt, recent = self.learnt, self.recent
+        learnt.rows, learnt.tail, recent.block = (
+            recast(each, summary_dtype(covariates))
+            for each in (learnt.rows, learnt.tail, recent.block)
+        )
+        for owner in (learnt.calibration, recent):
+            owner.bins = recast(owner.bins, bin_dtype(covariates))
 
 
 PARTS = ("learnt", "recent", "open")

@@ -9,6 +9,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
+from streamfuse.arrays import recast
 from streamfuse.config.instrument import Instrument
 from streamfuse.errors import StreamfuseError
 from streamfuse.formats import Decoder
@@ -51,7 +52,8 @@ class Encoder:
         rows, units = readings.rows, readings.units
         for index in np.unique(rows["sensor"]).tolist():
             own = rows[rows["sensor"] == index]
-            flags = [own["bad"], own["serial"] > 0, *(np.isnan(own[x]) for x in OPTIONAL_NUMBERS)]
+            missing = (np.isnan(own[x]) for x in OPTIONAL_NUMBERS if x in (own.dtype.names or ()))
+            flags = [own["bad"], own["serial"] > 0, *missing]
             shapes = np.ravel_multi_index(flags, [2] * len(flags))  # which fields a message has
             firsts = (np.unique(each, return_index=True)[1] for each in (shapes, own["unit"]))
             self._writer(index).check(own[np.union1d(*firsts)], units)
@@ -132,7 +134,7 @@ class _Writer:
         for name in rule.time[1:]:
             row[str(name)] = ""
         for column, name in rule.optional.items():
-            if not math.isnan(reading[column]):
+            if not math.isnan(reading.get(column, math.nan)):
                 number = reading[column]
                 # Single precision has a shorter form that comes back the same.
                 row[str(name)] = float(str(np.float32(number))) if column in COVARIATES else number
@@ -166,8 +168,9 @@ class _Writer:
         names = [units[unit] if self._rule.instrument.keyed else "" for unit in rows["unit"]]
         values = list(map(self.message, _by_name(rows), names))
         decoded = self._decoder.decode(values, list(map(self.key, names)), lambda _: None)
-        back = decoded.readings.rows
-        is_same = all(np.array_equal(back[name], rows[name], equal_nan=True) for name in _CARRIED)
+        back = recast(decoded.readings.rows, rows.dtype)
+        carried = {*_CARRIED} & {*(rows.dtype.names or ())}
+        is_same = all(np.array_equal(back[name], rows[name], equal_nan=True) for name in carried)
         if not is_same or [decoded.readings.units[unit] for unit in back["unit"]] != names:
             shown = values[decoded.rejected[0][0] if decoded.rejected else 0]
             why = f" ({decoded.rejected[0][2]})" if decoded.rejected else ""

@@ -17,8 +17,10 @@ _CARRIED = 50_000  # how many of them again with the next, lest a burst be cut i
 class Ordering:
     """Sorting would hide a clock's faults, so each file is first screened in its own order."""
 
-    def __init__(self, path: Path, timing: Timing, reject: Callable[[Rows], None]) -> None:
-        self._spool, self._timing, self._reject = Spool(path), timing, reject
+    def __init__(
+        self, path: Path, covariates: int, timing: Timing, reject: Callable[[Rows], None]
+    ) -> None:
+        self._spool, self._timing, self._reject = Spool(path, covariates), timing, reject
         self._slab: list[Rows] = []
         self._late, self._places = np.empty(0, READING), np.empty(0, np.int64)
 

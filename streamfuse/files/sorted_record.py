@@ -37,7 +37,10 @@ class SortedRecord(ABC):
         folder = Path(self._folder.name)
         self._orderings = {
             each.name: Ordering(
-                folder / str(at), Timing(each.window, each.grace), partial(self._reject_wild, each)
+                folder / str(at),
+                len(each.covariates),
+                Timing(each.window, each.grace),
+                partial(self._reject_wild, each),
             )
             for at, each in enumerate(self._instruments)
         }

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from streamfuse.arrays import join
-from streamfuse.readings import READING, Rows
+from streamfuse.arrays import join, recast
+from streamfuse.readings import Rows, reading_dtype
 
 _CHUNK = 100_000  # rows that are sorted, merged and handed on at a time
 _LEAST_SHARE = 256  # rows of each run in a merge, however many runs there are
@@ -23,9 +23,10 @@ def _by_time(rows: Rows) -> Rows:
 class Spool:
     """Readings in any order in, and by time out. A sorted record is one run, and needs no merge."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, covariates: int = 0) -> None:
         self._path = path
         self._pending: list[Rows] = []
+        self._dtype = reading_dtype(covariates)
         self._runs: list[list[int]] = []  # the first row of each, and the one after its last
         self._stored = self._latest = self.count = 0
 
@@ -39,7 +40,7 @@ class Spool:
     def _store(self) -> None:
         if self.count == self._stored:
             return
-        rows = _by_time(join(*self._pending))
+        rows = _by_time(recast(join(*self._pending), self._dtype))
         with self._path.open("ab") as file:
             file.write(rows.view(np.uint8).data)
         if self._runs and rows["time"][0] >= self._latest:
@@ -82,7 +83,9 @@ class Spool:
             yield _by_time(join(*parts))
 
     def _load(self, start: int, end: int) -> Rows:
-        return np.fromfile(self._path, READING, end - start, offset=start * READING.itemsize)
+        return np.fromfile(
+            self._path, self._dtype, end - start, offset=start * self._dtype.itemsize
+        )
 
 
 class Originals:

@@ -7,6 +7,7 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any, Literal, Self
 
+import msgspec
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -19,10 +20,11 @@ from streamfuse.kinds import RESULT_KINDS
 from streamfuse.results import Refit, Results
 
 _BUFFER = 50_000  # rows of one kind: a few MB, and a fair size for a row group of Parquet
-_ROW_BYTES = 100  # about; a rejection's original counts as so many rows more
+_ROW_BYTES = 100  # about; an original or a calibration counts as a row more for each so many bytes
 _MOST_TABLES = 2_000  # in a buffer; a rejection's table is one row, but may be large
 _TIME = pa.timestamp("us", "UTC")
 _TYPES = {datetime: _TIME, str: pa.string(), float: pa.float64(), int: pa.int64(), bool: pa.bool_()}
+_CURVE_COLUMNS = [name for name, cell in result_columns("curve").items() if cell is not dict]
 Table = dict[str, Any]  # by column, an array or one value for all rows
 
 
@@ -43,9 +45,11 @@ class ResultWriter:
             for field, cell in result_columns("curve").items()
             if cell is dict
         }
-        self._spread["coefficient"] = {
-            f"coefficient.{name}.{each}": (name, each) for name, own in sensors for each in own
-        }
+        for field in [field for field in self._spread if "coefficient" in field]:
+            self._spread[field] = {
+                f"{field}.{name}.{each}": (name, each) for name, own in sensors for each in own
+            }
+        self._calibrations = self._spread.pop("calibration")
 
     def __enter__(self) -> Self:
         self._folder.mkdir(parents=True, exist_ok=True)
@@ -67,30 +71,43 @@ class ResultWriter:
         for fused in results.fused:
             self._files["fused"].add(vars(fused), len(fused.time))
         for refit in results.curves:
-            self._files["curve"].add(self._knots(refit), len(refit.exposure) or 1)
+            self._add_curve(refit)
         for event in results.events:
             self._files["events"].add(vars(event), 1)
         for rejection in results.rejected:
-            self._files["rejected"].add(rejected_row(rejection), 1)
+            row = rejected_row(rejection)
+            self._files["rejected"].add(row, 1, len(row["original"]))
 
     def _schema(self, kind: str) -> pa.Schema:
         columns = []
         for name, cell in result_columns(kind).items():
-            if cell is dict:
+            if name == "calibration":
+                columns += [(column, pa.string()) for column in self._calibrations]
+            elif cell is dict:
                 columns += [(column, pa.float64()) for column in self._spread[name]]
             else:
                 columns.append((name, _TYPES[cell]))
         return pa.schema(columns)
 
-    def _knots(self, refit: Refit) -> Table:
-        cells = {
+    def _add_curve(self, refit: Refit) -> None:
+        """A row for each knot. Only the first has the calibrations, as JSON."""
+        size, text = len(refit.exposure) or 1, 0
+        cells: Table = {
             column: _entry(getattr(refit, field), keys)
             for field, columns in self._spread.items()
             for column, keys in columns.items()
         }
+        for column, (name,) in self._calibrations.items():
+            cells[column] = np.full(size, None)
+            if name in refit.calibration:
+                cells[column][0] = msgspec.json.encode(refit.calibration[name]).decode()
+                text += len(cells[column][0])
         # With no curve, one row still carries what is known of the sensors.
         blank = () if len(refit.exposure) else ("exposure", "sensitivity", "std")
-        return vars(refit) | dict.fromkeys(blank, np.array([np.nan])) | cells
+        cells |= dict.fromkeys(blank, np.array([np.nan]))
+        # The buffer keeps only what it will write.
+        plain = {name: getattr(refit, name) for name in _CURVE_COLUMNS}
+        self._files["curve"].add(plain | cells, size, text)
 
 
 def _entry(mapping: dict[str, Any], keys: tuple[str, ...]) -> float:
@@ -120,10 +137,11 @@ class _File:
         stack.callback(self._wait)
         stack.callback(self._flush)
 
-    def add(self, table: Table, size: int) -> None:
+    def add(self, table: Table, size: int, text: int = 0) -> None:
+        """`size` counts its rows, and `text` the characters of any long cells."""
         self._tables.append(table)
         self._sizes.append(size)
-        self._count += size + len(table.get("original", "")) // _ROW_BYTES
+        self._count += size + text // _ROW_BYTES
         if self._count >= _BUFFER or len(self._tables) >= _MOST_TABLES:
             self._flush()
 
@@ -166,7 +184,8 @@ def _csv(columns: Sequence[pa.Array]) -> pa.Buffer:
 
 def _texts(column: pa.Array) -> pa.Array:
     if pa.types.is_dictionary(column.type):
-        return _texts(column.dictionary).take(column.indices)
+        texts = _texts(column.dictionary).take(column.indices)
+        return texts.fill_null("") if texts.null_count else texts
     if column.type == pa.string():
         return pa.array(list(map(_cell, column.to_pylist())), pa.string())
     if column.type != _TIME:

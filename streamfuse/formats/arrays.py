@@ -202,7 +202,9 @@ def to_readings(
         raise StreamfuseError("an exposure is negative: it counts from 0, for a new sensor")
     row, sensor = np.nonzero(~np.isnan(read))
     position = order[row]
-    rows = new_readings(len(row), time=times[position], position=position, sensor=sensor)
+    rows = new_readings(
+        len(row), len(instrument.covariates), time=times[position], position=position, sensor=sensor
+    )
     rows["value"], rows["exposure"] = read[row, sensor], stated[row, sensor]
     for field, name in zip(COVARIATES, instrument.covariates, strict=False):
         numbers = column(name, covariates)[position]

@@ -66,7 +66,12 @@ def read_columns(rules: Rules, columns: Columns, positions: Ints, decoded: Decod
     for (rule, name), at in choices.items():
         time, value = times(rule.clock)[at], numbers(rule, name)[at]
         rows = new_readings(
-            len(at), time=time, value=value, position=positions[at], sensor=rule.index
+            len(at),
+            len(rule.instrument.covariates),
+            time=time,
+            value=value,
+            position=positions[at],
+            sensor=rule.index,
         )
         amiss = (time == UNREAD) | (np.abs(value) > LARGEST_VALUE)
         for column, source in rule.optional.items():

@@ -87,8 +87,65 @@ class FusedMessage(_Result):
     """Of readings; 0 inside a gap."""
 
 
+class Table(BaseModel):
+    """Read it by linear interpolation, and as level beyond its ends. An absent column is 0."""
+
+    model_config = ConfigDict(use_attribute_docstrings=True)
+
+    knots: list[float]
+    """In ascending order."""
+    log_gain: list[float] = []
+    """At each knot, the log of a factor on the gain."""
+    offset: list[float] = []
+    """At each knot, what is added to the offset."""
+
+
+class ForecastTable(Table):
+    """A table that counts only for later readings."""
+
+    after: float
+    """In Unix seconds."""
+
+
+class BendTable(Table):
+    """A table whose offset goes on straight beyond its ends."""
+
+    slope_below: float
+    slope_above: float
+
+
+class CovariateTable(Table):
+    """A covariate that is missing, or lies outside the knots, counts as `usual`."""
+
+    centre: float
+    """The value at which it has no effect, and at which gains and offsets are stated."""
+    usual: float
+
+
+class SensorCalibration(BaseModel):
+    """value = (raw - offset - the tables' offsets) / (gain * exp(the tables' log gains))
+
+    A table that a sensor does not need is absent.
+    """
+
+    model_config = ConfigDict(use_attribute_docstrings=True)
+
+    gain: float
+    offset: float
+    drift: Table | None = None
+    """By the reading's time, in Unix seconds."""
+    forecast: ForecastTable | None = None
+    """By the reading's exposure: the drift and dirt that are expected after the refit."""
+    wear: Table | None = None
+    """By the reading's exposure."""
+    bend: BendTable | None = None
+    """By the raw reading."""
+    covariates: dict[str, CovariateTable] = {}
+    """Each by its covariate's value."""
+
+
 class CurveMessage(_Result):
-    """One version of a family's degradation curve."""
+    """One version of a family's degradation curve, and of the unit's calibration."""
 
     time: datetime
     family: str
@@ -96,6 +153,7 @@ class CurveMessage(_Result):
     exposure: list[float]
     """The knots."""
     sensitivity: list[float]
+    """The wear alone. `calibration` has the whole correction."""
     std: list[float]
     gain: dict[str, float | None]
     """By sensor."""
@@ -114,6 +172,18 @@ class CurveMessage(_Result):
     """The standard error of `forecast_loss`."""
     next_check: datetime | None
     """When the correction's error will pass `tolerance`. Null if none is set, or not in sight."""
+    gain_std: dict[str, float | None]
+    """The standard error of `gain`."""
+    offset_std: dict[str, float | None]
+    """The standard error of `offset`."""
+    coefficient_std: dict[str, dict[str, float | None]]
+    """The standard error of `coefficient`. Null for a covariate that has not varied."""
+    offset_coefficient: dict[str, dict[str, float | None]]
+    """By sensor and covariate, the change of the offset for each unit of the covariate."""
+    offset_coefficient_std: dict[str, dict[str, float | None]]
+    """The standard error of `offset_coefficient`. Null for a covariate that has not varied."""
+    calibration: dict[str, SensorCalibration]
+    """By sensor, all that turns `raw` into `value` in the rows that name this version."""
 
 
 class EventMessage(_Result):

@@ -63,7 +63,7 @@ class DecodedBatch:
         columns = {
             name: [each.get(name, no) for each in self.singles] for name, no in absent.items()
         }
-        singles = new_readings(len(self.singles), **columns)
+        singles = new_readings(len(self.singles), 0, **columns)
         if not self.tables:
             return singles
         rows = join(*sorted(self.tables, key=_first_sensor), singles)
@@ -313,8 +313,8 @@ class Rules:
                     "bad": bad,
                 }
                 for column, source in rule.optional.items():
-                    if (raw := row.get(source)) is not None:
-                        reading[column] = rule.optional_number(column, raw)
+                    raw = row.get(source)
+                    reading[column] = math.nan if raw is None else rule.optional_number(column, raw)
                 if fields.serial:
                     reading["serial"] = rule.serial(row.get(fields.serial))
                 if rule.has_key and fields.unit not in row:

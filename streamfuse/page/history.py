@@ -97,7 +97,7 @@ class History:
             counts[refit.instrument, "iterations"] += refit.iterations
         if before and not len(refit.changes):  # a new version, but the same fit
             refit = replace(refit, changes=before.changes, iterations=before.iterations)
-        unit.refits[refit.family] = refit
+        unit.refits[refit.family] = replace(refit, calibration={})  # which no view needs
 
     def _unit(self, instrument: str, name: str) -> UnitHistory:
         if (unit := self.units.get((instrument, name))) is None:

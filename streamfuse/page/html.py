@@ -6,7 +6,15 @@ from collections.abc import Iterable, Iterator
 from importlib.resources import files
 
 _STYLES = ("uplot/uPlot.min.css", "style.css")
-_SCRIPTS = ("uplot/uPlot.iife.min.js", "text.js", "plot.js", "charts.js", "unit.js", "main.js")
+_SCRIPTS = (
+    "uplot/uPlot.iife.min.js",
+    "text.js",
+    "plot.js",
+    "charts.js",
+    "effects.js",
+    "unit.js",
+    "main.js",
+)
 
 
 def _read(*names: str) -> str:

@@ -6,6 +6,7 @@ import numpy as np
 
 from streamfuse.arrays import starts
 from streamfuse.config.instrument import Instrument, Sensor
+from streamfuse.page.comparisons import Comparisons
 from streamfuse.page.trace import Trace
 from streamfuse.readings import SECOND, Floats, Ints, Mask
 from streamfuse.results import Corrected, Event, Fused, Refit
@@ -25,6 +26,7 @@ class InstrumentSpec:
         self.instrument = instrument
         self.sensors = sorted(instrument.sensors, key=lambda sensor: sensor.name)
         self.names = np.array([sensor.name for sensor in self.sensors])
+        self.references = np.array([sensor.role == "reference" for sensor in self.sensors])
         self.columns = len(ESTIMATE_COLUMNS) + len(SENSOR_COLUMNS) * len(self.sensors)
 
 
@@ -57,6 +59,7 @@ class UnitHistory:
         self.trace = Trace(spec.columns)  # readings and final estimates
         self.timescales: dict[int, Trace] = {}  # coarser final estimates, by width in µs
         self.provisional: Floats = np.empty((0, _PACKED))  # window number, then ESTIMATE_COLUMNS
+        self.comparisons = Comparisons(spec.references) if spec.references.any() else None
         self.last: dict[str, Reading] = {}
         self.estimate: Estimate | None = None
         self.refits: dict[str, Refit] = {}  # by family
@@ -155,3 +158,6 @@ class UnitHistory:
         sums = np.zeros((len(firsts), self.spec.columns))
         sums[:, len(ESTIMATE_COLUMNS) :] = columns.reshape(len(firsts), -1)
         self.trace.add(windows[firsts], sums, points)
+        if self.comparisons:
+            table = columns.reshape(len(firsts), -1, len(SENSOR_COLUMNS))
+            self.comparisons.add(windows[firsts], table[..., 0], table[..., 1:3], points)

@@ -1,6 +1,7 @@
 """The history as the JSON that the page's script draws. Times are seconds since the Unix epoch."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import msgspec
@@ -144,11 +145,16 @@ def _sensor(unit: UnitHistory, sensor: Sensor) -> View:
     refit, last, name = unit.refit, unit.last.get(sensor.name), sensor.name
     view: View = {"name": name, "role": sensor.role, "family": sensor.family}
     view["last"] = last and {**last._asdict(), "time": last.time / SECOND}
+    if unit.comparisons and sensor.role != "reference":
+        columns = unit.comparisons.of(int(unit.spec.names.searchsorted(name)))
+        if columns.size:
+            keys = "reference", "raw", "corrected"
+            view["compared"] = dict(zip(keys, map(_short, columns), strict=True))
     if not refit:
         return view
-    view |= {
-        key: getattr(refit, key).get(name) for key in ("gain", "noise", "offset", "coefficient")
-    }
+    for key in ("gain", "gain_std", "noise", "offset", "offset_std"):
+        view[key] = getattr(refit, key).get(name)
+    view["effects"] = list(_effects(refit, name)) if name in refit.effects else []
     if (loss := unit.loss(sensor)) is not None:
         view["loss"], view["std"] = loss, refit.loss_std[name]
         view["forecast"] = {
@@ -162,6 +168,28 @@ def _sensor(unit: UnitHistory, sensor: Sensor) -> View:
                 last.exposure > _REACH * curve.ratio_exposure.max(initial=0)
             )
     return view
+
+
+def _effects(refit: Refit, name: str) -> Iterator[View]:
+    """Those that are in the model: the bend, and each covariate's on the gain and the offset."""
+    curves, covariates = refit.effects[name], [None, *refit.coefficient.get(name, {})]
+    for index, row in np.argwhere(curves.stds.max(2).T[: len(covariates)]).tolist():
+        view: View = {"on": "bend"}
+        if (covariate := covariates[index]) is not None:
+            field = ("coefficient", "offset_coefficient")[row]
+            view = {
+                "on": ("gain", "offset")[row],
+                "covariate": covariate,
+                "coefficient": getattr(refit, field)[name][covariate],
+                "coefficient_std": getattr(refit, f"{field}_std")[name][covariate],
+            }
+        yield view | {
+            "inputs": _short(curves.inputs[index]),
+            "means": _short(curves.means[row, index]),
+            "stds": _short(curves.stds[row, index]),
+            "clear": curves.clear.item(row, index),
+            "curved": curves.curved.item(row, index),
+        }
 
 
 def _curve(refit: Refit) -> View:

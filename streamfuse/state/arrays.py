@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamfuse.arrays import RowBuffer
+from streamfuse.readings import COVARIATES
 from streamfuse.state.schema import TABLES
 
 _NUMBERS = ("<f8", "<f4", "<i8", "<i4", "<i2", "<u4", "|b1")  # so no stored dtype can hold objects
@@ -41,12 +42,20 @@ def decode(kind: type, stored: Any) -> object:
     if spelling not in TABLES:
         numbers = _numbers(spelling, data)
         return np.full(shape, numbers[0]) if len(numbers) == 1 else numbers.reshape(shape).copy()
-    rows = _blank(spelling).repeat(shape)
+    rows = _blank(spelling, _covariates(spelling, shape, data)).repeat(shape)
     for key, column in data.items():
         name, _, dtype = key.partition(":")
         if name in (rows.dtype.names or ()):
             rows[name] = _numbers(dtype, column).reshape(rows[name].shape)
     return RowBuffer(rows) if kind is RowBuffer else rows
+
+
+def _covariates(table: str, count: int, columns: dict[str, bytes]) -> int:
+    """How many a stored table has, up to the last one that it holds any values of."""
+    names = {key.partition(":")[0]: len(data) for key, data in columns.items()}
+    if "covariates" in names:
+        return names["covariates"] // (_blank(table, 1)["covariates"].nbytes * max(count, 1))
+    return max((index + 1 for index, name in enumerate(COVARIATES) if name in names), default=0)
 
 
 def _numbers(dtype: str, data: bytes) -> NDArray[Any]:
@@ -56,10 +65,10 @@ def _numbers(dtype: str, data: bytes) -> NDArray[Any]:
 
 
 @cache
-def _blank(table: str) -> NDArray[Any]:
+def _blank(table: str, covariates: int) -> NDArray[Any]:
     """One row of defaults."""
-    row = np.zeros(1, TABLES[table].dtype)
-    for name in TABLES[table].unknown:
+    row = np.zeros(1, TABLES[table].dtype(covariates))
+    for name in {*TABLES[table].unknown} & {*(row.dtype.names or ())}:
         row[name] = np.nan
     return row
 
@@ -67,7 +76,8 @@ def _blank(table: str) -> NDArray[Any]:
 @cache
 def _columns(dtype: "np.dtype[Any]") -> tuple[str, list[tuple[str, str, bytes]]]:
     """A table's name, and each column's name, stored key and default."""
-    (table,) = (name for name, table in TABLES.items() if table.dtype == dtype)
-    blank = _blank(table)
+    kinds = ((name, count) for count in range(len(COVARIATES) + 1) for name in TABLES)
+    table, covariates = next(each for each in kinds if TABLES[each[0]].dtype(each[1]) == dtype)
+    blank = _blank(table, covariates)
     names = dtype.names or ()
     return table, [(n, f"{n}:{blank[n].dtype.str}", blank[n].tobytes()) for n in names]

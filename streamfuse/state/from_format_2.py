@@ -31,7 +31,7 @@ def from_format_2(parts: Tree) -> None:
         if sensor in latest and not (history["trajectory"] or {}).get("has_zero"):
             history["readings"][1::2] = [latest[sensor]] * 2  # it may have a stated offset
         own, shared = (_wander(variances, owner) for owner in (sensor, _SHARED))
-        own[0] *= math.exp(-2 * (history["slope"] or 0))  # it was in the sensor's own units
+        own[0] *= math.exp(-2 * _line(history)[0])  # it was in the sensor's own units
         history["wander"] = own + ([0.0, 0.0] if role == "reference" else shared)
         history["compared"] = sensor in compared
     for boundary in calibration["boundaries"]:
@@ -40,27 +40,62 @@ def from_format_2(parts: Tree) -> None:
         [count, mean, squares / max(count, 1), centre]
         for count, mean, squares, centre in zip(*calibration["covariates"], strict=True)
     ]
-    calibration |= {"past": _past(calibration, settings), "sizes": {}, "shrinkage": [1.0, 0.0]}
+    for history in calibration["sensors"].values():
+        if history["trajectory"]:
+            _with_effects(history["trajectory"], calibration["covariates"])
+    calibration |= {"past": _past(calibration, settings), "sizes": {}}
     calibration |= {"refits": variances["refits"], "fitted_standard": None}
+
+
+def _line(history: Tree) -> tuple[float, float]:
+    """The log gain and the offset at the last refit."""
+    if not (trajectory := history["trajectory"]):
+        return 0.0, 0.0
+    now = _array(trajectory["means"])[:, _array(trajectory["knots"]).searchsorted(0)].tolist()
+    return now[0], now[1] if trajectory["has_zero"] else 0.0
+
+
+def _with_effects(trajectory: Tree, moments: Tree) -> None:
+    """The covariates' coefficients were its last rows. They become straight effects on the gain."""
+    means, covariances = _array(trajectory["means"]), _array(trajectory["covariances"])
+    rows, trajectory["effects"] = 1 + trajectory["has_zero"], None
+    if not (count := len(means) - rows):
+        return
+    trajectory |= {"means": stored(means[:rows]), "covariances": stored(covariances[:rows, :rows])}
+    usual = [(0, 0, 1), *((c, mean, math.sqrt(v) or 1) for _, mean, v, c in moments[:count])]
+    knots = np.tile([-1.0, 1], (1 + count, 1))
+    weights, doubts = np.zeros((2, 1 + count, 1)), np.zeros((2, 3, 1 + count))
+    weights[0, 1:, 0], among = means[rows:, 0], covariances[rows:, rows:, 0]
+    doubts[0, 0, 1:] = np.sqrt(means[rows:, 0] ** 2 + among.diagonal()) * np.array(usual)[1:, 2]
+    values, modes = np.linalg.eigh(among)
+    root = modes * np.sqrt(values.clip(0))
+    ties = np.einsum("ec,rck->rke", np.linalg.pinv(root), covariances[:rows, rows:])
+    arrays = {"usual": np.array(usual, float).T, "knots": knots, "bases": knots[..., None]}
+    arrays |= {"weights": weights, "doubts": doubts, "root": root, "ties": ties}
+    trajectory["effects"] = {name: stored(array) for name, array in arrays.items()}
+    trajectory["effects"]["fitted"] = [
+        "<i8",
+        [count],
+        np.arange(1, 1 + count, dtype="<i8").tobytes(),
+    ]
 
 
 def _fitted(sensor: int, history: Tree, curve: Tree, boundaries: Tree, signal: Tree) -> Tree:
     """What the stored trajectory and curve say of a sensor now."""
-    gain = zero = worn = 0.0
-    if trajectory := history["trajectory"]:
-        now = _array(trajectory["means"])[:, _array(trajectory["knots"]).searchsorted(0)].tolist()
-        gain, zero = now[0], now[1] if trajectory["has_zero"] else 0.0
-    if trajectory and curve:
+    (gain, zero), worn, trajectory = _line(history), 0.0, history["trajectory"]
+    if trajectory:
         origins = [each[4] for each in boundaries if each[1] == sensor and each[4] is not None]
-        age = max(trajectory["exposure"] - [history["origin"], *origins][-1], 0)
-        worn = float(np.interp(age / curve["span"], GRID, _array(curve["table"])))
+        trajectory["age"] = max(trajectory.pop("exposure") - [history["origin"], *origins][-1], 0.0)
+    if trajectory and curve:
+        worn = float(np.interp(trajectory["age"] / curve["span"], GRID, _array(curve["table"])))
     factor = math.exp(gain + worn)
     mean = factor * signal["mean"] + zero
     return {
         "readings": [float(signal["windows"]), mean, factor**2 * signal["variance"], mean],
         "digit": 0.0,
+        "repeats": False,
         "nominal": gain if abs(gain) > math.log(10) else None,
-        "slope": gain if trajectory else None,
+        "slope": 0.0 if trajectory else None,
         "ageing": worn,
     }
 
@@ -82,7 +117,7 @@ def _past(calibration: Tree, settings: Tree) -> Tree:
     for sensor, history in calibration["sensors"].items():
         gain, zero = history.pop("gain"), history.pop("zero")
         if settings[sensor]["role"] != "reference":
-            levels[sensor] = [gain, std], [zero * math.exp(-(history["slope"] or 0)), 0.0]
+            levels[sensor] = [gain, std], [zero * math.exp(-(history["nominal"] or 0)), 0.0]
     if time is None:
         return None
     empty = {"points": (0, 2), "loadings": (0, 3, 0), "observed": (0,)}

@@ -10,6 +10,7 @@ The working classes are copied to these, and back, by attribute name. So:
 Structs of which there are many are stored as arrays, so their fields may only be appended to.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,9 +18,9 @@ from msgspec import Struct, field
 from numpy.typing import NDArray
 
 from streamfuse.arrays import RowBuffer
-from streamfuse.calibration.record.bins import BIN
-from streamfuse.readings import OPTIONAL_NUMBERS, READING
-from streamfuse.windows.summary import SUMMARY
+from streamfuse.calibration.record.bins import bin_dtype
+from streamfuse.readings import OPTIONAL_NUMBERS, reading_dtype
+from streamfuse.windows.summary import summary_dtype
 
 FORMAT = 3
 
@@ -30,14 +31,14 @@ Origin = tuple[str, bytes]
 class Table(NamedTuple):
     """A structured array is stored column by column, and read by their names."""
 
-    dtype: "np.dtype[Any]"
+    dtype: Callable[[int], "np.dtype[Any]"]  # by the number of covariates
     unknown: tuple[str, ...] = ()  # columns that are NaN where they were not stored; others are 0
 
 
 TABLES = {
-    "readings": Table(READING, OPTIONAL_NUMBERS),
-    "summaries": Table(SUMMARY, ("covariates",)),
-    "bins": Table(BIN, ("covariates",)),
+    "readings": Table(reading_dtype, OPTIONAL_NUMBERS),
+    "summaries": Table(summary_dtype, ("covariates",)),
+    "bins": Table(bin_dtype, ("covariates", "covariate_spreads")),
 }
 
 
@@ -211,14 +212,26 @@ class Jumps(Struct, array_like=True):
     std: float
 
 
+class Effects(Struct):
+    usual: Array
+    knots: Array
+    bases: Array
+    weights: Array
+    doubts: Array
+    fitted: Array
+    root: Array
+    ties: Array
+
+
 class Trajectory(Struct):
     time: int
-    exposure: float
+    age: float
     rate: float
     knots: Array
     means: Array
     covariances: Array
     has_zero: bool
+    effects: Effects | None
 
 
 class Moments(Struct, array_like=True):
@@ -233,6 +246,7 @@ class SensorHistory(Struct):
     exposures: list[float]
     readings: Moments
     digit: float
+    repeats: bool
     jumps: Jumps
     compared: bool
     origin: float
@@ -279,7 +293,6 @@ class Calibration(Struct):
     covariates: list[Moments]
     curves: dict[int, Curve]
     sizes: dict[str, float]
-    shrinkage: tuple[float, float]
     refits: int
     fitted_standard: int | None
     fitted_until: int | None
@@ -377,6 +390,7 @@ class Findings(Struct, array_like=True):
     offset: float
     unknown: list[int]
     checking: bool | None
+    covariates: list[tuple[str, int]] = []
 
 
 class Learnt(Struct):

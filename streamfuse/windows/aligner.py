@@ -9,8 +9,8 @@ from collections import Counter
 import msgspec
 import numpy as np
 
-from streamfuse.arrays import RowBuffer, join
-from streamfuse.readings import END, READING, SECOND, Origin, Rows, new_readings
+from streamfuse.arrays import RowBuffer, join, recast
+from streamfuse.readings import END, SECOND, Origin, Rows, new_readings, reading_dtype
 from streamfuse.results import Reason
 from streamfuse.windows.bursts import Timing
 from streamfuse.windows.duplicates import Fingerprints, by_sensor, fingerprints
@@ -55,7 +55,7 @@ class OpenWindows(msgspec.Struct):
     """Readings whose windows have not closed."""
 
     watermarks: dict[str, Watermark] = {}
-    buffers: dict[str, RowBuffer] = {}  # of READING, by source
+    buffers: dict[str, RowBuffer] = {}  # of readings, by source
     late: list[_Late] = []
     discards: Discards = msgspec.field(default_factory=Discards)
     closed: int = -END  # the stream is complete before this time
@@ -70,7 +70,11 @@ class Aligner:
         memories: list[Fingerprints],
         timing: Timing,
         max_gap: int,
+        covariates: int = 0,
     ) -> None:
+        self._dtype = reading_dtype(covariates)
+        for source, buffer in state.buffers.items():
+            state.buffers[source] = RowBuffer(recast(buffer.rows(), self._dtype))
         self.state, self._fingerprints = state, memories
         self.timing, self._window, self._max_gap = timing, timing.window, max_gap
         self.frontier = Frontier(state.watermarks, timing, lone=len(memories) == 1)
@@ -177,7 +181,8 @@ class Aligner:
         buffers = list(self.state.buffers.values())
         if self.frontier.clock() is None:
             buffers = [
-                RowBuffer(each.quarantine.rows[:1]) for each in self.state.watermarks.values()
+                RowBuffer(recast(each.quarantine.rows[:1], self._dtype))
+                for each in self.state.watermarks.values()
             ]
         return (await take(buffers, before, self._window)).stream
 
@@ -200,7 +205,7 @@ class Aligner:
         if admitted.on_time:
             self.frontier.moved(source)
         if source not in self.state.buffers:
-            self.state.buffers[source] = RowBuffer(np.empty(0, READING))
+            self.state.buffers[source] = RowBuffer(np.empty(0, self._dtype))
         for rows in admitted.on_time:
             self.state.buffers[source].append(rows)
             self.earliest = int(rows["time"].min(initial=self.earliest))

@@ -25,7 +25,8 @@ def take(calls: Sequence[tuple[list[RowBuffer], int, int]]) -> list[Taken]:
     """A call has a unit's buffers, the start of a window, and the window."""
     by_unit, edges, (window, *_) = zip(*calls, strict=True)
     buffers = [buffer for own in by_unit for buffer in own]
-    rows = np.frombuffer(b"".join([buffer.data for buffer in buffers]), READING)
+    dtype = buffers[0].dtype if buffers else READING
+    rows = np.frombuffer(b"".join([buffer.data for buffer in buffers]), dtype)
     units, sources = Segments.of(by_unit), Segments.of(buffers)
     owners = sources.spread(units.owners())
     due = rows["time"] < np.array(edges)[owners]

@@ -3,7 +3,8 @@
 Every sum runs over one window in stream order, so it is the same to the last bit in any batch.
 """
 
-from typing import NamedTuple
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,22 +13,32 @@ from streamfuse.readings import COVARIATES, Floats, Ints, Rows
 
 _FEWEST_FOR_LEAP = 8  # readings in a window, whose moves show what is usual there
 
-SUMMARY = np.dtype(
-    [
-        ("window", "<i8"),
-        ("time", "<i8"),  # the mean time
-        ("mean", "<f8"),
-        ("exposure", "<f8"),  # the mean exposure
-        ("scatter", "<f8"),  # the sum of squares about the mean
-        ("noise_squares", "<f8"),  # the noise variance times (count - 3), whatever the signal
-        ("sampling_error", "<f8"),  # the mean's error variance, were the signal a unit random walk
-        ("phase", "<f4"),  # the mean time, as a share of the window
-        ("leap", "<f4", 3),  # equation (2.4): its size, the other moves' scatter, and its phase
-        ("covariates", "<f4", len(COVARIATES)),  # the means of those that are given, or NaN
-        ("count", "<i4"),
-        ("sensor", "<i4"),
-    ]
-)
+
+@cache
+def summary_dtype(covariates: int) -> "np.dtype[Any]":
+    """One sensor in one window."""
+    return np.dtype(
+        [
+            ("window", "<i8"),
+            ("time", "<i8"),  # the mean time
+            ("mean", "<f8"),
+            ("exposure", "<f8"),  # the mean exposure
+            ("scatter", "<f8"),  # the sum of squares about the mean
+            ("noise_squares", "<f8"),  # the noise variance times (count - 3), whatever the signal
+            (
+                "sampling_error",
+                "<f8",
+            ),  # the mean's error variance, were the signal a unit random walk
+            ("phase", "<f4"),  # the mean time, as a share of the window
+            ("leap", "<f4", 3),  # equation (2.4): its size, the other moves' scatter, and its phase
+            ("covariates", "<f4", (covariates,)),  # the means of those that are given, or NaN
+            ("count", "<i4"),
+            ("sensor", "<i4"),
+        ]
+    )
+
+
+SUMMARY = summary_dtype(0)
 
 
 class Series(NamedTuple):
@@ -49,34 +60,34 @@ class Series(NamedTuple):
 
 def covariates_of(readings: Rows, count: int) -> Floats:
     """The first `count` covariates, as columns."""
-    columns = np.empty((len(readings), count))
+    columns = np.full((len(readings), count), np.nan)
     for index, name in enumerate(COVARIATES[:count]):
-        columns[:, index] = readings[name]
+        if name in (readings.dtype.names or ()):
+            columns[:, index] = readings[name]
     return columns
 
 
 def summarise(series: Series, window: int, *, leaps: bool = False) -> tuple[Rows, Ints]:
-    """A SUMMARY for each unit, window and sensor, in that order: equations (2.1) to (2.3).
+    """A summary for each unit, window and sensor, in that order: equations (2.1) to (2.3).
 
     Also returns each one's unit. Without `leaps`, that column is 0.
     """
     unit, sensor, _, time, value, exposure, covariates = series
     if not len(time):
-        return np.empty(0, SUMMARY), unit
+        return np.empty(0, summary_dtype(covariates.shape[1])), unit
     windows, offset = np.divmod(time, window)
     new = starts(windows) | starts(sensor) | starts(unit)
     first, row = np.flatnonzero(new), np.cumsum(new) - 1
     count = np.bincount(row)
 
-    rows = np.empty(len(first), SUMMARY)
+    rows = np.empty(len(first), summary_dtype(covariates.shape[1]))
     rows["window"], rows["sensor"], rows["count"] = windows[first], sensor[first], count
     rows["mean"] = mean = np.bincount(row, value) / count
     rows["exposure"] = np.bincount(row, exposure) / count
     rows["phase"] = (elapsed := np.bincount(row, offset) / count) / window
     rows["time"] = rows["window"] * window + elapsed.astype(np.int64)
-    rows["covariates"] = np.nan
     if covariates.shape[1]:
-        rows["covariates"][:, : covariates.shape[1]] = means_of_given(covariates, 1.0, first)
+        rows["covariates"] = means_of_given(covariates, 1.0, first)
     rows["scatter"] = np.bincount(row, np.square(value - mean[row]))
     # Successive steps share one reading's noise, but no part of a random walk; a trend cancels.
     steps = value[1:] - value[:-1]

@@ -6,9 +6,9 @@ from scipy.stats import multivariate_normal
 
 from streamfuse.calibration import folding
 from streamfuse.calibration.correction import SensorFit, Trajectory, correct
+from streamfuse.calibration.effects import Effects
 from streamfuse.calibration.inference import sizes, trust
 from streamfuse.calibration.inference.folding import Gaussian, equivalent
-from streamfuse.calibration.record.moments import Moments
 from streamfuse.calibration.record.periods import Boundary, age
 from streamfuse.calibration.response import GAIN
 from streamfuse.calibration.terms import drift, scale
@@ -84,16 +84,33 @@ def test_a_trend_is_shrunk_as_the_average_over_all_its_sizes_shrinks_it(change):
     assert fit.values("trend").item() == pytest.approx(expected, rel=0.02)
 
 
-def test_a_corrections_variance_is_that_of_drawing_its_gain_zero_and_coefficient():
-    random, means = np.random.default_rng(0), np.array([0.3, 2.0, 0.01])
-    root = random.normal(size=(3, 3)) * [[0.01], [0.1], [0.001]]
-    trajectory = Trajectory(0, 0, 0, np.zeros(1), means[:, None], (root @ root.T)[..., None], True)
-    gain, zero, coefficient = random.multivariate_normal(means, root @ root.T, 200_000).T
-    fit = SensorFit(trajectory, None, lambda _, age: age, 0, [Moments(9, 0, 2**2, 0)])
-    for given, centred, unknown in ((4.0, 4, 0), (np.nan, 0, 2)):
+def test_a_corrections_variance_is_that_of_drawing_its_gain_zero_slope_and_coefficients():
+    """The weights are a covariate's on the gain, the reading's on the zero, and its on the zero."""
+    random, means = np.random.default_rng(0), np.array([0.3, 2.0, 0.01, 0.2, -0.05])
+    root = np.triu(random.normal(size=(5, 5))) * [[0.01], [0.1], [0.001], [0.02], [0.02]]
+    covariance, knots = root @ root.T, np.tile([-9.0, 9], (2, 1))
+    doubts = np.zeros((2, 3, 2))
+    doubts[0, 0, 1], doubts[1, 0, 1] = 0.02, 0.1
+    effects = Effects(
+        usual=np.array([[10.0, 0], [10, 0], [3, 2]]),
+        knots=knots,
+        bases=knots[..., None],
+        weights=np.append(0, means[2:]).reshape(2, 2, 1),
+        doubts=doubts,
+        fitted=np.arange(1, 4),
+        root=root[2:, 2:],
+        ties=root[:2, None, 2:],
+    )
+    lines = means[:2, None], covariance[:2, :2, None]
+    trajectory = Trajectory(0, 0, 0, np.zeros(1), *lines, True, effects)
+    gain, zero, on_gain, slope, on_zero = random.multivariate_normal(means, covariance, 200_000).T
+    fit = SensorFit(trajectory, None, lambda _, age: age, 0)
+    for given, centred, missing in ((4.0, 4, 0), (np.nan, 0, 1)):
         none = np.zeros(1, int)
         found = correct(lambda _: fit, none, none, np.zeros(1), none + 12.0, np.array([[given]]))
-        drawn = (12 - zero) / np.exp(gain + coefficient * random.normal(centred, unknown, 200_000))
+        unknown = missing * doubts[:, 0, 1:] * random.normal(size=(2, 200_000))
+        drawn = 12 - zero - slope * (12 - 10) - on_zero * centred - unknown[1]
+        drawn /= np.exp(gain + on_gain * centred + unknown[0])
         assert found.values[0] == pytest.approx(drawn.mean(), rel=1e-3)
         assert found.variance[0] == pytest.approx(drawn.var(), rel=0.02)
 

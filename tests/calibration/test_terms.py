@@ -8,6 +8,7 @@ import re
 from dataclasses import replace
 from functools import cache
 from importlib import import_module
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -22,8 +23,9 @@ from streamfuse.calibration.inference.prediction import Predictor
 from streamfuse.calibration.model import Model
 from streamfuse.calibration.record.bins import lines
 from streamfuse.calibration.record.points import points_at
-from streamfuse.calibration.response import EFFECTS, SLOPE
-from streamfuse.calibration.terms import drift
+from streamfuse.calibration.response import EFFECTS, GAIN, SLOPE, ZERO
+from streamfuse.calibration.terms import bend, drift
+from streamfuse.calibration.terms.shapes import Curved, Straight
 from streamfuse.calibration.terms.term import HEAVY, YEAR, Basis, Points, Prior, Term
 from streamfuse.calibration.terms.wander import Wander
 from streamfuse.calibration.wear import fitting
@@ -36,7 +38,7 @@ REFERENCE = {"name": "r", "role": "reference"}
 
 
 def serviced_twins():
-    bench = Bench(len(TICKS))
+    bench = Bench(len(TICKS), covariates=1)
     bench.signal += 5 * np.sin(TICKS / 20)
     bench.pair(decay(0.1, 500), duty=0.5).scale(0, np.where(TICKS > 100, 1.2, 1))
     for rows in bench.parts:
@@ -61,7 +63,22 @@ def often_cleaned():
     return instrument([PAIR[0], REFERENCE], degradation={"recovers": True}), bench.rows, notes
 
 
-INSTRUMENTS = [serviced_twins, colocated_units, often_cleaned]
+def bending_cell():
+    """It falls as the signal rises. Its bins have been merged, so each has a spread of inputs."""
+    bench = Bench(3_200, covariates=1)
+    bench.signal += 5 * np.sin(bench.tick / 20)
+    rows, heat = bench.sensor().sensor().parts[0], np.sin(bench.tick / 47)
+    rows["value"] = 900 + 1_000 * np.expm1(-rows["value"] / 30) + 20 * heat**2
+    rows["covariate_0"] = heat
+    settings = {"degradation": {"offset": True}, "covariates": ["heat"], "response": "monotone"}
+    notes = [
+        Note(START + 2_505 * TICK, 0, "recalibrated"),
+        Note(START + 2_805 * TICK, 0, "replaced"),
+    ]
+    return instrument([*independents("a"), REFERENCE], **settings), bench.rows, notes
+
+
+INSTRUMENTS = [serviced_twins, colocated_units, often_cleaned, bending_cell]
 refit_of = cache(lambda make: last_refit(*make()))
 
 
@@ -120,8 +137,16 @@ def variances(model):
     return sum(equations.noises.values(), equations.variances)
 
 
+def reading_of(effects, frame, signal):
+    """Equation (1.1), solved for the reading."""
+    gain, slope, zero = effects
+    scaled = np.exp(frame.nominal) * (np.exp(gain) * signal + zero)
+    return (scaled + frame.offset - slope * frame.centre) / (1 - slope)
+
+
 def test_the_instruments_have_a_term_of_every_file(monkeypatch):
-    files, made = {each.name for each in pkgutil.iter_modules(terms.__path__)} - {"term"}, set()
+    files, made = {each.name for each in pkgutil.iter_modules(terms.__path__)}, set()
+    files -= {"term", "shapes"}  # they have what terms are made of
     for name in files:
         monkeypatch.setattr(
             import_module(f"{terms.__name__}.{name}"),
@@ -132,6 +157,15 @@ def test_the_instruments_have_a_term_of_every_file(monkeypatch):
         names = [term.name for term in terms_of(make)[1]]
         assert len(names) == len(set(names))  # or else two would share one size
     assert made == files
+
+
+def test_the_instruments_have_every_shape_that_follows_an_input_and_the_lasting_drift():
+    found = [term for make in INSTRUMENTS for term in terms_of(make)[1]]
+    expected = {(bend.Bend, ZERO), *product((Straight, Curved), (GAIN, ZERO))}
+    assert expected <= {(type(term.shape), term.moves) for term in found}
+    lasting = {(type(term.shape), term.moves) for term in found if "lasting" in term.name}
+    assert lasting == set(product((drift.Trend, drift.Walk), (GAIN, ZERO)))
+    assert terms_of(bending_cell)[0].design.equations.points.spreads.any(0).all()
 
 
 def test_each_terms_evidence_and_posterior_are_those_of_the_dense_gaussian(case):
@@ -158,7 +192,7 @@ def test_each_terms_evidence_and_posterior_are_those_of_the_dense_gaussian(case)
         np.testing.assert_allclose(fit.fitted().ravel(), means, **close)
         np.testing.assert_allclose(posterior.means.ravel(), means, **close)
         # What a basis doubts of itself comes on top, in the last columns.
-        posterior = posterior._replace(root=posterior.root[..., : len(fit.weights)])
+        posterior = posterior._replace(root=posterior.root[:, : len(fit.weights)])
         expected, close["atol"] = prior - gain @ seen @ prior, 1e-6 * size
         np.testing.assert_allclose(predictor.joint(posterior), expected, **close)
         blocks = expected.reshape(len(EFFECTS), len(points.time), len(EFFECTS), -1)
@@ -183,15 +217,20 @@ def test_what_the_bins_show_of_each_size_is_the_slope_of_the_evidence(case):
 def test_each_term_enters_the_equations_as_it_moves_the_readings(case):
     model, found = case
     comparisons, points = model.comparisons, model.design.equations.points
-    bins, sides = comparisons.bins.copy(), 2 * len(comparisons.bins)
+    # In double precision, since the changes are too small for the stored line to hold.
+    columns = comparisons.bins.dtype.descr
+    bins = comparisons.bins.astype([(n, kind.replace("f4", "f8"), *s) for n, kind, *s in columns])
+    bins["overfitted"], sides = 0, 2 * len(bins)
     signal = lines(bins).signal(bins["value"])[:, 1].repeat(2)
-    pivots = model.pivots.of(points.sensor[:sides])
+    frame = model.frames.of(points.sensor[:sides])
 
     def equations(moved):
-        line = response.line_of(comparisons.effects + moved, pivots)
-        bins["value"] = line.reading(signal).reshape(-1, 2)
+        readings = reading_of(comparisons.effects + moved, frame, signal)
+        bins["value"] = readings.reshape(-1, 2)
+        bins["zero"] = response.line_of(comparisons.effects, frame, readings).offset.reshape(-1, 2)
         quiet = lambda sensors, values: 1e-12 * model.white(sensors, values)  # noqa: E731
-        return Linearised(bins, model.calibration, model.setup, quiet, model.pivots).equations
+        given = model.calibration, model.setup, quiet, model.frames, model.slopes
+        return Linearised(bins, *given).equations
 
     def seen(found, effects):
         return (found.loadings[:, :sides] * effects).sum(0).reshape(-1, 2).sum(1)
@@ -209,17 +248,57 @@ def test_each_term_enters_the_equations_as_it_moves_the_readings(case):
         np.testing.assert_allclose(change, expected, atol=1e-9, rtol=1e-3, err_msg=term.name)
 
 
-def test_the_published_line_has_the_derivatives_that_its_errors_rest_on():
+def drawn_responses():
+    """Effects, frames and readings. Some slopes are above 1, where the reading falls."""
     random = np.random.default_rng(0)
-    effects, pivot = random.normal(size=(3, 5)), response.Pivot(*random.normal(size=(4, 5)))
+    effects, frame = random.normal(size=(3, 20)), response.Frame(*random.normal(size=(3, 20)))
+    assert (effects[SLOPE] > 1).any()
+    return effects, frame, random.normal(size=20)
+
+
+def test_the_corrected_value_has_the_derivatives_that_the_fit_rests_on():
+    effects, frame, reading = drawn_responses()
+
+    def corrected(change):
+        return response.line_of(effects + change, frame, reading).signal(reading)
+
+    found = response.derivatives(effects, frame, reading, corrected(0))
     for effect, change in enumerate(1e-6 * np.eye(3)[..., None]):
-        up, down = (response.line_of(effects + each, pivot) for each in (change, -change))
-        found = response.line_derivatives(effects, pivot)[:, effect]
-        np.testing.assert_allclose(np.subtract(up, down) / 2e-6, found, atol=1e-7)
-    effects[SLOPE] = pivot.slope
-    np.testing.assert_allclose(
-        response.effects_of(response.line_of(effects, pivot), pivot), effects
-    )
+        fall = (corrected(-change) - corrected(change)) / 2e-6
+        np.testing.assert_allclose(found[effect], fall, atol=1e-7)
+
+
+def test_a_line_gives_back_its_effects_and_its_reading():
+    effects, frame, reading = drawn_responses()
+    line = response.line_of(effects, frame, reading)
+    np.testing.assert_allclose(response.effects_of(line, frame, reading, effects[SLOPE]), effects)
+    np.testing.assert_allclose(reading_of(effects, frame, line.signal(reading)), reading)
+
+
+def test_only_the_lasting_drift_goes_on_through_a_recalibration_and_none_through_a_replacement():
+    model, found = terms_of(bending_cell)
+    times = np.array([each.time for each in model.calibration.boundaries if each.kind != "step"])
+    points = points_at(model.calibration, model.setup, np.zeros(2, int), times, np.zeros(2))
+    drifts = [term for term in found if drift.is_drift(term) and 0 in term.sensors]
+    assert {"lasting" in term.name for term in drifts} == {True, False}
+    for term in drifts:
+        recalibrated, replaced = covariance(term, points).diagonal().reshape(-1, 2).sum(0)
+        assert (recalibrated > 1e-15) == ("lasting" in term.name) and replaced < 1e-15, term.name
+
+
+def test_a_curved_effect_in_a_merged_bin_is_its_mean_over_the_values_that_were_merged():
+    """The first function is a parabola, whose mean follows from the inputs' mean and spread."""
+    model, _ = terms_of(bending_cell)
+    shape, points = Curved(model.axes[0][1]), model.design.equations.points
+    values = np.random.default_rng(0).uniform(-0.8, 0.9, 500)
+
+    def parabola(inputs, spreads):
+        inputs, spreads = (np.reshape(each, (-1, 1)) * [0, 1] for each in (inputs, spreads))
+        return shape.columns(points._replace(inputs=inputs, spreads=spreads))[:, 0].mean()
+
+    expected = parabola(values, 0)
+    assert parabola(values.mean(), values.std()) == pytest.approx(expected, abs=0.02)
+    assert abs(parabola(values.mean(), 0) - expected) > 0.2
 
 
 def test_a_bend_is_the_integral_of_a_rate_that_forgets():
@@ -236,7 +315,7 @@ def test_a_bend_is_the_integral_of_a_rate_that_forgets():
 def test_wander_in_merged_bins_is_the_mean_of_the_process_over_them():
     starts, ends = np.array([[0, 1, 4, 6, 30], [1, 5, 20, 9, 31]], float)
     spans = np.column_stack((starts, ends, ends - starts, np.ones(5)))
-    points = Points(*[np.zeros(5)] * 7, spans)
+    points = Points(*[np.zeros(5)] * 9, spans)
     instants = (np.arange(1_550) + 0.5) / 50
     kernel = np.exp(-np.abs(instants[:, None] - instants) / 5)
     means = ((starts[:, None] < instants) & (instants < ends[:, None])) / (50 * spans[:, 2:3])

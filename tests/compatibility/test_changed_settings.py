@@ -23,7 +23,7 @@ def test_offset_may_be_switched_on_after_periods_have_been_folded(release):
 
 @pytest.mark.parametrize("before, after", [("", "t"), ("t", "th"), ("th", "t")])
 def test_covariates_may_be_added_and_dropped_just_before_a_note(before, after):
-    bench = Bench(12_000, step=0.005).sensor(noise=0.02).sensor(0.3, noise=0.02)
+    bench = Bench(12_000, step=0.005, covariates=2).sensor(noise=0.02).sensor(0.3, noise=0.02)
     bench.parts[0]["covariate_0"], bench.parts[0]["covariate_1"] = (
         red(bench, 3, 99),
         red(bench, 3, 99),

@@ -26,8 +26,8 @@ CHECKED, TWO = [PAIR[0], REFERENCE], independents("a", "b")
 TICKS = np.arange(12_000)
 
 
-def bench_of(seed=0, swing=0):
-    bench = Bench(len(TICKS), seed, step=0.005)
+def bench_of(seed=0, swing=0, covariates=0):
+    bench = Bench(len(TICKS), seed, step=0.005, covariates=covariates)
     bench.signal += swing * np.sin(2 * np.pi * TICKS / 1440)
     return bench
 
@@ -116,7 +116,7 @@ def warmed(bench):
 
 
 def test_a_covariates_coefficient_is_learnt_and_a_reading_without_it_is_less_certain():
-    bench = warmed(bench_of())
+    bench = warmed(bench_of(covariates=1))
     bench.parts[0]["covariate_0"][10_000:] = np.nan
     outcome = bench.run(instrument([TWO[0], REFERENCE], covariates=["temperature"]))
     assert outcome.curve.coefficient["a"]["temperature"] == pytest.approx(0.004, rel=0.02)
@@ -151,7 +151,7 @@ def test_dirt_is_followed_through_rain_and_cleanings(logged):
 
 
 def test_the_loss_to_dirt_leaves_out_what_a_covariate_does():
-    bench = soiled(bench_of(), RAINS)
+    bench = soiled(bench_of(covariates=1), RAINS)
     loss, temperature = 1 - bench.factors[0][-1], 15 + 8 * np.sin(TICKS / 70)
     bench.scale(0, np.exp(0.004 * (temperature - 15)))
     bench.parts[0]["covariate_0"] = temperature
@@ -189,7 +189,7 @@ def offset_pair(bench):
 def test_a_misfit_names_the_setting_that_would_explain_it_and_widens_the_interval(
     make, sensors, setting
 ):
-    bench = make(bench_of())
+    bench = make(bench_of(covariates=1))
     outcome = bench.run(instrument(sensors))
     advice = [event.message for event in outcome.results.events if event.kind == "model_misfit"]
     assert any(f"`{setting}" in message for message in advice)
@@ -227,7 +227,9 @@ def test_a_stated_counter_may_begin_anew_with_the_new_sensor():
 def test_a_note_may_come_before_the_first_block_has_shown_the_covariates():
     bench = Bench(600).pair()
     config = instrument(covariates=["temperature", "humidity"])
-    assert run(config, bench.rows, notes=[note(55, "cleaned")]).events == []
+    events = run(config, bench.rows, notes=[note(55, "cleaned")]).results.events
+    assert [event.kind for event in events] == ["covariate_fault"] * 2
+    assert all("has been missing" in event.message for event in events)
 
 
 def test_a_note_that_comes_days_late_puts_later_estimates_right():

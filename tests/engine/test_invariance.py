@@ -27,9 +27,9 @@ from tests.bench import (
 TRIO = [*PAIR, *independents("c")]
 
 
-def untidy(seed, ticks=1_500):
+def untidy(seed, ticks=1_500, covariates=0):
     """Each sensor's topic, with gaps, spikes, a stuck spell, repeats, late and wild times."""
-    bench = Bench(ticks, seed)
+    bench = Bench(ticks, seed, covariates=covariates)
     random, tick = bench.random, bench.tick
     lit = (tick < 500) | (tick > 640)
     bench.sensor(0.9, decay(0.2, 600), on=lit).sensor(
@@ -125,7 +125,7 @@ NOTES = [
 
 
 def in_service():
-    topics = untidy(0)
+    topics = untidy(0, covariates=1)
     for rows in topics:
         rows["covariate_0"] = np.where(
             rows["position"] % 7, np.sin(rows["time"] / TICK / 30), np.nan

@@ -6,11 +6,12 @@ from confluent_kafka.schema_registry.avro import AvroDeserializer
 from confluent_kafka.schema_registry.json_schema import JSONDeserializer
 from confluent_kafka.serialization import SerializationContext
 
+from streamfuse.arrays import recast
 from streamfuse.errors import StreamfuseError
 from streamfuse.files import Encoder, encode_readings
 from streamfuse.formats import Decoder
 from streamfuse.formats.numbers import serial_hash
-from streamfuse.readings import Readings, new_readings
+from streamfuse.readings import Readings, new_readings, reading_dtype
 from tests.formats.registry import schema_registry
 from tests.formats.sources import instrument
 
@@ -91,7 +92,7 @@ def test_what_could_not_be_decoded_is_not_fed(settings, cause, registry):
 def test_every_format_and_kind_of_key_carries_all_of_a_reading(registry, format, settings):
     fields = {"value": "fields.tsi", "quality": "q", "serial": "head"} | settings.get("fields", {})
     settings = settings | {"fields": fields, "covariates": ["fields.heat"], "format": format}
-    chosen, rows = instrument("ab", keyed=True, **settings), ROWS.copy()
+    chosen, rows = instrument("ab", keyed=True, **settings), recast(ROWS, reading_dtype(1))
     rows["covariate_0"], rows["serial"] = [0, math.nan, 21.3], [serial_hash("A1"), 0, 0]
     encoder = Encoder(chosen, {serial_hash("A1"): "A1"}, registry.settings)
     _, keys, values = zip(*encoder.encode(Readings(rows, ["7", "-8"])), strict=True)

@@ -34,6 +34,8 @@ REFIT = replace(
     offset={"a": -2.0},
     coefficient={"a": {"heat": 0.01}},
     next_check=0,
+    offset_coefficient_std={"a": {"heat": 0.5}},
+    calibration={"a": {"gain": -1.5, "offset": 0.0, "wear": {"knots": [0.0], "log_gain": [0.1]}}},
 )
 RESULTS = Results(
     [Corrected("i", UNIT, TIME, np.array(["a", "@b"]), X, X, X, N > 0, N, X)],
@@ -121,6 +123,9 @@ def test_the_curve_has_offsets_coefficients_and_the_next_check_if_there_is_one(t
     rows = getattr(pd, f"read_{format}")(tmp_path / f"curve.{format}")
     assert list(rows)[8:13] == ["gain.a", "gain.@b", "noise.a", "noise.@b", "offset.a"]
     assert rows.loc[0, ["offset.a", "coefficient.a.heat"]].tolist() == [-2, 0.01]
+    assert rows.loc[0, ["gain_std.a", "offset_coefficient_std.a.heat"]].tolist() == [0, 0.5]
+    assert json.loads(rows["calibration.a"][2]) == REFIT.calibration["a"]
+    assert rows["calibration.a"].isna().tolist() == [False, True, False, True]
     assert pd.Timestamp(rows["next_check"][0]).timestamp() == 0
     assert rows["next_check"].isna().tolist() == [False, False, True, True]
 

@@ -105,9 +105,8 @@ def _outcome(rules, decoded):
     assert (np.abs(rows["value"]) <= LARGEST_VALUE).all() and not (rows["exposure"] < 0).any()
     "".join(units).encode()  # they become keys and cells
     others = [name for name in rows.dtype.names if name != "unit"]
-    rows["value"] += 0  # the integer -0 has no sign
-    rows["exposure"] += 0
-    rows["covariate_0"] += 0
+    for name in {"value", "exposure", "covariate_0"}.intersection(others):
+        rows[name] += 0  # the integer -0 has no sign
     named = [units[unit] for unit in rows["unit"]]
     return repr(rows[others].tolist()), named, decoded.rejected, decoded.missing
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from streamfuse.config.service import Config
-from streamfuse.results import Change, Corrected, Fused, Refit, Results
+from streamfuse.results import Change, Corrected, EffectCurves, Fused, Refit, Results
 
 MINUTE = 60_000_000
 HOUR = 60 * MINUTE
@@ -70,6 +70,7 @@ def refit(reach, unit="", version=1, main="main"):
         *evidence,
         [],
         dict.fromkeys(loss, 0.001),
+        gain_std={main: 0.0, "backup": 0.01},
     )
 
 
@@ -88,12 +89,22 @@ def serviced(hours):
     settings = {"covariates": ["heat"], "degradation": {"recovers": True, "tolerance": 0.005}}
     instrument = {"name": "rig", "window": "1h", "sensors": sensors, **settings}
     results = record(hours)
+    inputs = np.array([np.linspace(90, 110, 9), np.linspace(10, 30, 9)])
+    means, clear = np.zeros((2, *inputs.shape)), np.array([[False, True], [False, False]])
+    means[0, 1] = 0.002 * (inputs[1] - 20)
+    stds = np.abs(means) / 20
+    stds[1, 1] = 0.01 * np.abs(inputs[1] - 20)
     results.curves[0] = replace(
         results.curves[0],
         **dict.fromkeys(("exposure", "sensitivity", "std"), np.empty(0)),
         gain={"main": 1.02},
         offset={"main": -4.5},
+        offset_std={"main": 0.1},
         coefficient={"main": {"heat": 0.002}},
+        coefficient_std={"main": {"heat": 0.0001}},
+        offset_coefficient={"main": {"heat": 0.0}},
+        offset_coefficient_std={"main": {"heat": 0.01}},
+        effects={"main": EffectCurves(inputs, means, stds, clear, clear & False)},
         loss={"main": 0.03},
         forecast_loss={"main": 0.07},
         next_check=START + (hours + 47) * HOUR,

@@ -1,6 +1,7 @@
 """The status page and the report, in a real browser."""
 
 import csv
+import re
 import shutil
 import subprocess
 import sys
@@ -54,7 +55,8 @@ def page(browser):
 
 def drawn(page, title, colour):
     """How many pixels of a chart have a colour."""
-    canvas = page.locator("section", has=page.get_by_role("heading", name=title)).locator("canvas")
+    heading = page.get_by_role("heading", name=re.compile(title))
+    canvas = page.locator("section", has=heading).locator("canvas")
     expect(canvas).to_be_visible()
     page.evaluate("new Promise((done) => requestAnimationFrame(() => setTimeout(done)))")
     return canvas.evaluate(PIXELS, colour)
@@ -183,8 +185,9 @@ def test_the_report_of_a_real_replay_shows_the_simulated_wear(page, tmp_path):
 def test_a_report_shows_service_steps_offsets_coefficients_and_the_next_check(page, tmp_path):
     config, results = made_up.serviced(40)
     report_of(page, tmp_path, config, results)
-    for text in ("3.00%", "7.00%", "4.50", "+0.200%per unit of heat", "does not wear"):
+    for text in ("3.00%", "7.00%", "4.50± 0.20", "does not wear"):
         expect(page.locator(".sensors")).to_contain_text(text)
+    expect(page.locator(".effects")).to_contain_text("Gain by heat+0.200% ± 0.020% per unit")
     expect(page.locator(".estimate")).to_contain_text("2 d after the record")
     expect(page.locator(".periods")).to_contain_text("step, not loggedgain \u22124.00%")
     expect(page.locator(".periods")).to_contain_text("cleanedfor 10 h")
@@ -195,6 +198,20 @@ def test_a_report_shows_service_steps_offsets_coefficients_and_the_next_check(pa
     for width in (1280, 1000):
         page.set_viewport_size({"width": width, "height": 700})
         assert page.locator(".sensors").evaluate("(box) => box.scrollWidth <= box.clientWidth")
+
+
+def test_a_report_plots_the_effects_and_the_sensor_against_its_reference(page, tmp_path):
+    page.set_viewport_size({"width": 360, "height": 700})
+    report_of(page, tmp_path, *made_up.serviced(40))
+    assert drawn(page, "before correction", MAIN_COLOUR) > 100
+    assert drawn(page, "after correction", MAIN_COLOUR) > 100
+    assert drawn(page, "Effects on main", MAIN_COLOUR) > 100
+    band = page.evaluate("unitView.charts[2].plots[0].plot.data.map((column) => column.at(-1))")
+    assert band == pytest.approx([30, 0.01820, 0.02220, 0.02020], abs=1e-5)
+
+    page.get_by_text("1 effect that cannot be told from none").click()
+    expect(page.locator(".effects h3")).to_have_text(["Gain by heat", "Offset by heat"])
+    assert page.evaluate("document.documentElement.scrollWidth") <= 360
 
 
 def report_of(page, path, config, results):

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from streamfuse.calibration.wear.monotone import FitError, Monotone
+from streamfuse.calibration.inference.program import FitError
+from streamfuse.calibration.wear.monotone import Monotone
 from streamfuse.commands.main import main
 from streamfuse.engine import calibrator
 from streamfuse.page import views

@@ -33,6 +33,27 @@ def test_a_point_is_the_mean_of_a_sensors_readings_that_are_not_outliers(batch):
     assert main["outliers"] == np.sum(table.outlier & (table.sensor == "main"))
 
 
+@pytest.mark.parametrize("batch", [120, 6_000])
+def test_a_bounded_sample_of_windows_pairs_a_sensor_with_its_reference(batch):
+    history, count = History(made_up.serviced(1)[0].instruments), 120_000
+    for first in range(0, count, batch):
+        table = made_up.corrected(first, batch)
+        hours = (table.time - made_up.START) // made_up.HOUR
+        unchecked = (table.sensor == "backup") & (hours % 2 == 1)
+        history.observe(Results([replace(table, raw=-hours, value=1.0 * hours, outlier=unchecked)]))
+    main, reference = views.detail(history, "rig", "")["sensors"]
+    hours, raw, corrected = map(np.array, main["compared"].values())
+    assert len(hours) == 600 and (hours == corrected).all() and (hours == -raw).all()
+    assert set(hours % 24) == set(range(0, 24, 2)) and np.diff(hours).max() < 12
+    assert "compared" not in reference
+
+
+def test_the_history_does_not_keep_the_tables_of_a_calibration():
+    history = History(made_up.config().instruments)
+    history.observe(Results(curves=[replace(made_up.refit(60), calibration={"main": {}})]))
+    assert history.units["rig", ""].refit.calibration == {}
+
+
 def test_a_span_of_flagged_readings_runs_across_gaps_and_a_lone_spike_is_none():
     table = made_up.corrected(0, 3000)
     table = replace(table, time=made_up.START + (table.time - made_up.START) * 12)

@@ -72,7 +72,7 @@ def backlog(rows, batch, stamps=None):
 
 def from_file(rows, folder):
     wild = []
-    ordering = Ordering(folder / "spool", TIMING, wild.extend)
+    ordering = Ordering(folder / "spool", 0, TIMING, wild.extend)
     ordering.add(rows)
     ordering.end_file()
     return run(instrument(), np.concatenate(list(ordering.readings()), dtype=rows.dtype)), wild

@@ -1,7 +1,7 @@
 """Sensors whose zeros are unknown are compared by their difference: equation (3.5).
 
 This also serves a signal that crosses zero. The signal does not cancel, so the derivatives need an
-estimate of it, and noise in that estimate must not pass for a slope.
+estimate of it, and that estimate decides which way the regression runs.
 """
 
 from collections.abc import Callable, Sequence
@@ -18,20 +18,22 @@ class Difference:
     fits_zeros = True
     linear_within = 0.03
 
-    def residuals(self, corrected: Floats, variances: Floats, links: Sequence[Link]) -> Residuals:
-        """Weighted by precision, the signal's estimate is uncorrelated with the difference."""
+    def residuals(
+        self, corrected: Floats, noises: Floats, wanders: Floats, links: Sequence[Link]
+    ) -> Residuals:
+        """Beside a reference the fit predicts it. Two sensors that both err are treated alike."""
         residuals, signal = corrected[:, 0] - corrected[:, 1], corrected.mean(1)
-        for rows, checked, _ in links:
-            # What those variances do not explain of the residuals is no error of a reference.
-            shares = 1 / variances[rows].sum(1)
+        for link in links:
+            variances = noises[rows := link.rows] + wanders[rows]
+            shares = 1 / variances.sum(1)
             excess = max(float(shares @ np.square(residuals[rows])) - len(rows), 0) / shares.sum()
-            weights = 1 / (variances[rows] + excess * np.array([1, 0] if checked else [0.5, 0.5]))
-            errors = 1 / weights.sum(1)
-            estimate, shares = (corrected[rows] * weights).sum(1) * errors, 1 / errors
-            # The share of the estimate's variation that is noise is taken out.
-            off = estimate - shares @ estimate / shares.sum()
-            real = max(float(shares @ np.square(off)) - len(rows), 0) / shares.sum()
-            signal[rows] = estimate - off * (1 - np.sqrt(real / (real + errors)))
+            if not link.checked:
+                signal[rows] = _between_peers(corrected[rows], variances + excess / 2)
+                continue
+            # At the sensor's own value, the reference is regressed on the reading, which predicts
+            # best. Noise that is known moves it to the reference's, lest it pass for a lower slope.
+            known = noises[rows, 0] * link.repeats / (variances.sum(1) + excess)
+            signal[rows] = corrected[rows, 0] - residuals[rows] * known
         if len(links) > 1:
             # Links that share readings must share the estimate. Otherwise the difference of their
             # estimates would explain that of their residuals, and their slopes would run away.
@@ -54,3 +56,13 @@ class Difference:
     def merged(self, values: Floats, mean: Callable[[Floats], Floats]) -> Floats:
         """The plain mean."""
         return mean(values)
+
+
+def _between_peers(corrected: Floats, variances: Floats) -> Floats:
+    """Weighted by precision, the signal's estimate is uncorrelated with the difference."""
+    shares = (1 / variances).sum(1)
+    estimate = (corrected / variances).sum(1) / shares
+    # The share of the estimate's variation that is noise is taken out.
+    off = estimate - shares @ estimate / shares.sum()
+    real = max(float(shares @ np.square(off)) - len(off), 0) / shares.sum()
+    return np.asarray(estimate - off * (1 - np.sqrt(real / (real + 1 / shares))))

@@ -19,6 +19,7 @@ class Link(NamedTuple):
 
     rows: Ints
     checked: bool  # the second of the two is a reference
+    repeats: bool  # the first one's noise is known from repeated readings within windows
     occasions: Ints  # by bin and side; equal where links rest on the same readings
 
 
@@ -36,8 +37,10 @@ class Kind(Protocol):
     fits_zeros: bool  # if not, every sensor's zero is known
     linear_within: float  # the change of an effect from which the bins are linearised again
 
-    def residuals(self, corrected: Floats, variances: Floats, links: Sequence[Link]) -> Residuals:
-        """From corrected values, and their variances from noise and wander."""
+    def residuals(
+        self, corrected: Floats, noises: Floats, wanders: Floats, links: Sequence[Link]
+    ) -> Residuals:
+        """From corrected values, and their variances from the noise and from wander."""
 
     def variances(self, sides: Sides) -> Floats:
         """Of the residuals, from the white noise."""

@@ -9,10 +9,10 @@ from streamfuse.calibration.inference.design import Equations
 from streamfuse.calibration.record import bins as binning
 from streamfuse.calibration.record.history import Calibration
 from streamfuse.calibration.record.points import points_in, points_of
-from streamfuse.calibration.response import GAIN, SLOPE, Line, Pivot
+from streamfuse.calibration.response import GAIN, SLOPE, ZERO, Frame, Line
 from streamfuse.calibration.setup import Setup, White
 from streamfuse.calibration.terms.term import RATIOS, f_density
-from streamfuse.readings import Floats, Rows
+from streamfuse.readings import Floats, Ints, Rows
 
 # The priors of the factors on two errors. Successive readings show the noise well, unless they
 # mistake a rough signal for it; what exceeds it is wander. The interpolation's error is a guess.
@@ -32,25 +32,36 @@ class Linearised:
         calibration: Calibration,
         setup: Setup,
         white: White,
-        pivots: Pivot,
+        frames: Frame,
+        slopes: Floats,
     ) -> None:
-        """`pivots` are by sensor. The bins must be usable."""
-        self.bins, self.slopes, self.links = bins, pivots.slope, binning.by_link(bins)
-        points, missing = points_of(bins, calibration, setup)
-        self._pivot = pivots.of(points.sensor)
+        """`frames` and `slopes` are by sensor. The bins must be usable."""
+        self.bins, self._slopes, self.links = bins, slopes, binning.by_link(bins)
+        points = points_of(bins, calibration, setup, frames.centre)
+        self._frame, self._values = frames.of(points.sensor), bins["value"].ravel()
         line, sides = binning.lines(bins), binning.sides(bins, setup, white)
         flat = Line(line.log_gain.ravel(), line.offset.ravel())
-        self.effects = response.effects_of(flat, self._pivot)
+        self.effects = response.effects_of(flat, self._frame, self._values, slopes[points.sensor])
 
         occasions = binning.occasions(bins, setup.window)
+        noises, corrected = sides.variances / np.square(sides.factors), line.signal(bins["value"])
         links = [
-            Link(rows, bool(setup.reference[link[1]]), occasions[rows])
-            for link, rows in self.links.items()
+            Link(
+                rows,
+                bool(setup.reference[second]),
+                calibration.sensors[first].repeats,
+                occasions[rows],
+            )
+            for (first, second), rows in self.links.items()
         ]
-        errors = sides.variances / np.square(sides.factors) + wander_in(bins, calibration)
-        found = setup.comparison.residuals(line.signal(bins["value"]), errors, links)
-        loadings = response.signal_derivatives(self.effects, self._pivot, found.signals.ravel())
+        found = setup.comparison.residuals(corrected, noises, wander_in(bins, calibration), links)
+        readings = (bins["value"] + (found.signals - corrected) * sides.factors).ravel()
+        signals = (
+            found.signals + (bins["overfitted"] * setup.reference[bins["sensor"][:, 1]])[:, None]
+        )
+        loadings = response.derivatives(self.effects, self._frame, readings, signals.ravel())
         loadings *= found.slopes.ravel()
+        self._by_zero = loadings[ZERO] * (not setup.comparison.fits_zeros) * 10
         observed = found.residuals + (loadings * self.effects).sum(0).reshape(-1, 2).sum(1)
 
         variances = setup.comparison.variances(sides)
@@ -59,11 +70,20 @@ class Linearised:
         untested = ~binning.between_sensors(bins)
         untested[[own[0] for own in self.links.values() if len(own) == 1]] = True
         rest = (variances - noise) * untested
-        # A missing covariate is one more error, by the last coefficients.
+        # A missing covariate is one more error, by its last effects.
         for sensor, history in calibration.sensors.items() if setup.covariates else ():
-            if (last := history.trajectory) and last.covariates == setup.covariates:
-                own = missing @ np.square(last.means[-setup.covariates :, 0])
-                own *= (points.sensor == sensor) * np.square(loadings[GAIN])
+            if history.trajectory and (last := history.trajectory.effects):
+                count = min(setup.covariates, last.doubts.shape[2] - 1)
+                missing = (
+                    np.isnan(bins["covariates"][..., :count])
+                    & (bins["sensor"] == sensor)[..., None]
+                )
+                gain, zero = (
+                    np.square(last.doubts[:, 0, 1 : 1 + count])
+                    @ missing.reshape(2 * len(bins), count).T
+                )
+                own = gain * np.square(loadings[GAIN])
+                own += zero * np.square(loadings[ZERO] * np.exp(-self._frame.nominal))
                 rest += own.reshape(-1, 2).sum(1) / bins["windows"]
         self.equations = Equations(
             points=points,
@@ -78,22 +98,44 @@ class Linearised:
         if calibration.past and len(calibration.past.observed):
             self.equations = _with_past(self.equations, calibration, setup)
 
+    def explained(self, rows: Ints) -> float:
+        """In one link's bins, the share of the second sensor's variance that the first explains.
+
+        It is beyond what chance would explain, and 1 if the bins are too few to tell.
+        """
+        own, target = binning.lines(self.bins).signal(self.bins["value"])[rows].T
+        inputs = np.column_stack((own, self.equations.points.inputs[2 * rows]))
+        inputs, target = inputs - inputs.mean(0), target - target.mean()
+        inputs /= np.maximum(np.abs(inputs).max(0), 1e-200)
+        weights, _, rank, _ = np.linalg.lstsq(inputs, target, rcond=1e-4)
+        if (freedom := len(rows) - rank - 1) < 2:
+            return 1.0
+        left = np.square(target - inputs @ weights).sum() + 1e-300
+        return max(1 - float(left / (target @ target + 1e-300) * (len(rows) - 1) / freedom), 0.0)
+
     def change(self, fitted: Floats) -> Floats:
         """From the point of linearisation to these effects."""
         return fitted[:, : 2 * len(self.bins)] - self.effects
 
+    def size(self, change: Floats) -> float:
+        """The largest share by which it changes a gain, a slope, or a value that is divided."""
+        slopes = change[SLOPE] / np.maximum(np.abs(1 - self.effects[SLOPE]), 0.3)
+        shares = change[GAIN], slopes, change[ZERO] * self._by_zero
+        return float(np.abs(shares).max(initial=0))
+
     def stepped(self, change: Floats) -> tuple[Rows, Floats]:
-        """The bins and slopes after a Gauss-Newton step."""
-        return self._at(self.effects + response.step(change))
+        """The bins and slopes after a Gauss-Newton step, which is kept short in the log gains."""
+        return self._at(self.effects + change / max(np.abs(change[GAIN]).max(), 1))
 
     def settled(self, fitted: Floats) -> Rows:
         """The bins at exactly these effects."""
         return self._at(fitted[:, : 2 * len(self.bins)])[0]
 
     def _at(self, effects: Floats) -> tuple[Rows, Floats]:
-        bins, slopes = self.bins.copy(), self.slopes.copy()
-        line = response.line_of(effects, self._pivot)
+        bins, slopes = self.bins.copy(), self._slopes.copy()
+        line = response.line_of(effects, self._frame, self._values)
         bins["gain"], bins["zero"] = line.log_gain.reshape(-1, 2), line.offset.reshape(-1, 2)
+        bins["slope"] = effects[SLOPE].reshape(-1, 2)
         slopes[bins["sensor"].ravel()] = effects[SLOPE]
         return bins, slopes
 
@@ -103,9 +145,9 @@ def wander_in(bins: Rows, calibration: Calibration) -> Floats:
     table = np.zeros((max(calibration.sensors) + 1, 4))
     for sensor, history in calibration.sensors.items():
         table[sensor] = history.wander
-    own, shared = np.split(table[bins["sensor"]].transpose(2, 0, 1), 2)
-    cancels = np.all(shared.any(0), axis=1, keepdims=True)
-    floors, growths = own + shared * ~cancels
+    found = table[bins["sensor"]]
+    cancels = (found[..., 2] + found[..., 3]).all(1)  # what both sides share
+    floors, growths = (found[..., :2] + found[..., 2:] * ~cancels[:, None, None]).transpose(2, 0, 1)
     squares = np.square(binning.lines(bins).signal(bins["value"]))
     return np.asarray((floors + growths * squares) / np.sqrt(bins["windows"])[:, None])
 
@@ -115,7 +157,7 @@ def _with_past(equations: Equations, calibration: Calibration, setup: Setup) -> 
     assert past
     count, _, points = past.loadings.shape
     # What a covariate did is unknown again once the configuration has dropped it.
-    unknown = past.loadings[:, GAIN, past.points[:, 2 + setup.covariates :].any(1)]
+    unknown = past.loadings[:, :, past.points[:, 2 + setup.covariates :].any(1)].reshape(count, -1)
     left = np.eye(count) - unknown @ np.linalg.pinv(unknown)
     loadings, observed = np.tensordot(left, past.loadings, 1), left @ past.observed
     rows, places = np.divmod(np.arange(count * points), points)

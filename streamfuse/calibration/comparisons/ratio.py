@@ -19,7 +19,9 @@ class Ratio:
     fits_zeros = False
     linear_within = 0.5  # only the size of the wander depends on the point of linearisation
 
-    def residuals(self, corrected: Floats, variances: Floats, links: Sequence[Link]) -> Residuals:
+    def residuals(
+        self, corrected: Floats, noises: Floats, wanders: Floats, links: Sequence[Link]
+    ) -> Residuals:
         """Each side's derivatives are taken at its own value."""
         return Residuals(np.log(corrected[:, 0] / corrected[:, 1]), corrected, [1, -1] / corrected)
 

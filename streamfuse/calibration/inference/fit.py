@@ -9,7 +9,7 @@ import numpy as np
 from streamfuse.calibration.inference.design import Design, basis_at
 from streamfuse.calibration.inference.gaussian import Errors, inverse_root
 from streamfuse.calibration.response import EFFECTS
-from streamfuse.calibration.terms.term import Basis, Points, Process, Term
+from streamfuse.calibration.terms.term import Basis, Process, Term
 from streamfuse.readings import Floats
 
 Sizes = dict[str, float]  # by the name of a term or a noise, over its typical size
@@ -52,7 +52,9 @@ class Fit:
         edges = pairwise(accumulate(widths, initial=0))
         self.slices = {t.name: slice(*each) for t, each in zip(self.terms, edges, strict=True)}
         self.stds = np.repeat([size_of(term, sizes) for term in self.terms], widths)
-        self.means = np.repeat([term.mean for term in self.terms], widths)
+        self.means = np.zeros(len(self.stds))
+        for term in self.terms:
+            self.means[self.slices[term.name]] = term.mean
         self.matrix = np.concatenate([np.empty((self.design.size, 0)), *columns], 1)
         self.whitened = background.errors.whiten(self.matrix * self.stds)
         # The weights are counted in their prior errors. Their covariance is `root @ root.T`.
@@ -105,17 +107,21 @@ class Fit:
         trusted = np.maximum(variance - background.distrust, background.own / 1e3)
         return self.alpha * variance, trusted
 
+    @property
+    def overfitted(self) -> Floats:
+        """By row, how far the lasting terms have followed that row's own residual."""
+        precision, background = self.precision, self.background
+        errors = (background.independent + background.distrust) * precision.diagonal()
+        for term in background.terms:
+            if isinstance(term.shape, Process) and term.shape.fleeting:
+                for part in self.design.parts(term):
+                    shares = np.einsum("ij,ij->i", part.matrix, precision[part.square])
+                    errors[part.rows] += size_of(term, self.sizes) ** 2 * shares
+        return np.asarray((1 - errors) * self.left_out[0])
+
     def values(self, name: str) -> Floats:
         """The posterior mean of a term's weights, in the units of its basis."""
         return (self.means + self.stds * self.weights)[self.slices[name]]
-
-    def bases_at(self, points: Points) -> Floats:
-        """All the bases, by effect, point and weight."""
-        found = np.zeros((len(EFFECTS), len(points.time), len(self.stds)))
-        for term in self.terms:
-            own = self.slices[term.name]
-            found[:, :, own] = by_effect(term, basis_at(term, points))
-        return found
 
     def fitted(self, terms: Sequence[Term] | None = None) -> Floats:
         """By effect, the posterior mean of some lasting terms, or all, at the equations' points."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamfuse.calibration.inference.design import among, basis_at
-from streamfuse.calibration.inference.fit import Background, Fit, size_of, weighted
+from streamfuse.calibration.inference.fit import Background, Fit, by_effect, size_of, weighted
 from streamfuse.calibration.response import EFFECTS
 from streamfuse.calibration.terms.term import Basis, Points, Process, Term
 from streamfuse.readings import Floats
@@ -21,27 +21,38 @@ class Given(NamedTuple):
 
 
 class Posterior(NamedTuple):
-    """Arrays are by quantity and point. The quantities are the effects, then any weights.
+    """Arrays are by quantity: each effect at each of so many points, and then some weights.
 
     `root` has only a part of the covariance. `Predictor.covariances` adds that of the processes.
     """
 
+    points: int
     means: Floats
     root: Floats  # with a last axis of independent errors
 
+    @property
+    def effects(self) -> Floats:
+        """Their means, by effect and point."""
+        return self.parted(self.means)[0]
+
+    def parted(self, array: Floats) -> tuple[Floats, Floats]:
+        """`means` or `root`: that of the effects, by effect and point; and that of the weights."""
+        count = len(EFFECTS) * self.points
+        return array[:count].reshape(len(EFFECTS), self.points, *array.shape[1:]), array[count:]
+
     def plus(self, other: "Posterior") -> "Posterior":
         """The sum with an independent one."""
-        return Posterior(self.means + other.means, np.concatenate((self.root, other.root), 2))
+        return Posterior(self.points, self.means + other.means, np.hstack((self.root, other.root)))
 
 
 class Predictor:
     """For some points, and for any fit with this background."""
 
     def __init__(self, background: Background, points: Points, weights: Sequence[str] = ()) -> None:
-        """`weights` names terms of one weight, which are predicted beside the effects."""
+        """`weights` names terms that are 0 at these points. Their weights are predicted too."""
         self._points, self._weights, self._background = points, weights, background
         design, self._processes = background.design, []
-        self._count = len(EFFECTS) + len(weights)
+        self._bases: dict[Term, Floats] = {}
         crosses: dict[int, Floats] = {}
         kernels: dict[object, Floats] = {}
         for term in background.terms:
@@ -62,29 +73,30 @@ class Predictor:
                     cross[block.rows] += variance * block.to_rows(kernels[key])
         self._explained = {effect: background.errors.whiten(c).T for effect, c in crosses.items()}
 
-    def of(self, fit: Fit) -> Posterior:
-        """The fit's own terms."""
+    def of(self, fit: Fit, whole: Fit | None = None) -> Posterior:
+        """The fit's own terms. If it lacks some, their doubts go by their sizes in the `whole`."""
         columns = self._columns(fit)
-        means = self._predicted(fit, columns, fit.residuals[:, None], fit.weights[:, None])[..., 0]
-        roots = [self._predicted(fit, columns, -fit.whitened @ fit.root, fit.root)]
+        means = self._predicted(fit, columns, fit.residuals[:, None], fit.weights[:, None])[:, 0]
+        root = self._predicted(fit, columns, -fit.whitened @ fit.root, fit.root)
+        roots, whole = [root], whole or fit
         for term in fit.terms:
-            assert isinstance(term.shape, Basis)
             if among(self._points.sensor, term.sensors).any():
-                roots += self._doubts(term, fit.values(term.name))
-        return Posterior(means + columns @ fit.means, np.concatenate(roots, 2))
+                roots += self._doubts(term, whole.values(term.name), len(columns))
+        return Posterior(len(self._points.time), means + columns @ fit.means, np.hstack(roots))
 
     def beside(self, fit: Fit, given: Given) -> Posterior:
         """What a given basis adds. Where it explains the bins, the fit's own terms do not."""
         weights = np.column_stack((given.mean, given.root))
         solved = fit.solved(fit.design.columns(given.term) @ weights)
         found = -self._predicted(fit, self._columns(fit), *solved)
-        found[: len(EFFECTS)] += weighted(given.term, basis_at(given.term, self._points), weights)
-        roots = [found[..., 1:], *self._doubts(given.term, given.mean)]
-        return Posterior(found[..., 0], np.concatenate(roots, 2))
+        own = weighted(given.term, basis_at(given.term, self._points), weights)
+        found[: own[..., 0].size] += own.reshape(-1, weights.shape[1])
+        roots = [found[:, 1:], *self._doubts(given.term, given.mean, len(found))]
+        return Posterior(len(self._points.time), found[:, 0], np.hstack(roots))
 
     def covariances(self, posterior: Posterior) -> Floats:
-        """At each point, between the quantities."""
-        root = posterior.root.swapaxes(0, 1)
+        """At each point, between the effects."""
+        root = posterior.parted(posterior.root)[0].swapaxes(0, 1)
         found = (root @ root.swapaxes(1, 2)).transpose(1, 2, 0)
         for shape, effect, variances in self._processes:
             found[effect, effect] += variances * shape.covariance(self._points, self._points)
@@ -96,7 +108,7 @@ class Predictor:
     def joint(self, posterior: Posterior) -> Floats:
         """Between all the effects at all the points, in that order."""
         count = len(self._points.time)
-        root = posterior.root[: len(EFFECTS)].reshape(len(EFFECTS) * count, -1)
+        root = posterior.root[: len(EFFECTS) * count]
         explained = np.zeros((len(EFFECTS), count, self._background.design.size))
         for effect, each in self._explained.items():
             explained[effect] = each
@@ -109,23 +121,30 @@ class Predictor:
         return np.asarray(found)
 
     def _columns(self, fit: Fit) -> Floats:
-        found = np.zeros((self._count, len(self._points.time), len(fit.stds)))
-        found[: len(EFFECTS)] = fit.bases_at(self._points)
-        for index, name in enumerate(self._weights, len(EFFECTS)):
-            found[index, :, fit.slices[name]] = 1
+        """By quantity and weight of the fit."""
+        count, places = len(EFFECTS) * len(self._points.time), np.arange(len(fit.stds))
+        asked = np.concatenate([places[:0], *(places[fit.slices[name]] for name in self._weights)])
+        found = np.zeros((count + len(asked), len(places)))
+        found[count + np.arange(len(asked)), asked] = 1
+        for term in fit.terms:
+            if term.name not in self._weights:
+                if term not in self._bases:
+                    self._bases[term] = by_effect(term, basis_at(term, self._points))
+                found[:count, fit.slices[term.name]] = self._bases[term].reshape(count, -1)
         return found
 
     def _predicted(self, fit: Fit, columns: Floats, residuals: Floats, weights: Floats) -> Floats:
-        found = columns @ (fit.stds[:, None] * weights)
+        found, count = columns @ (fit.stds[:, None] * weights), len(self._points.time)
         for effect, explained in self._explained.items():
-            found[effect] += explained @ residuals
+            found[effect * count : (effect + 1) * count] += explained @ residuals
         return found
 
-    def _doubts(self, term: Term, values: Floats) -> list[Floats]:
+    def _doubts(self, term: Term, values: Floats, quantities: int) -> list[Floats]:
         assert isinstance(term.shape, Basis)
         if (doubts := term.shape.doubt(self._points)) is None:
             return []
-        found = np.zeros((self._count, len(self._points.time), len(doubts)))
+        found = np.zeros((quantities, len(doubts)))
         for index, doubt in enumerate(doubts):
-            found[: len(EFFECTS), :, index] = weighted(term, doubt, values)
+            own = weighted(term, doubt, values).ravel()
+            found[: len(own), index] = own
         return [found]

@@ -2,39 +2,50 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from functools import cache
+from typing import Any
 
 import numpy as np
 
 from streamfuse.arrays import join, means_of_given, starts
 from streamfuse.calibration.comparisons.kind import Sides
-from streamfuse.calibration.response import Line
+from streamfuse.calibration.response import Line, steepness
 from streamfuse.calibration.setup import Setup, White
 from streamfuse.calibration.wear.grid import warp
-from streamfuse.readings import COVARIATES, Floats, Ints, Mask, Rows
+from streamfuse.readings import LARGEST_SINGLE, Floats, Ints, Mask, Rows
 
-# A bin compares two sensors, its link. Columns of two have an entry for each. Values are raw, so
-# that nothing here is outdated by a refit. A table of bins is in the order of `time`.
-BIN = np.dtype(
-    [
-        ("time", "<i8"),
-        ("start", "<i8"),  # of the readings that it rests on
-        ("end", "<i8"),
-        ("value", "<f8", 2),
-        ("exposure", "<f8", 2),
-        ("weight", "<f8"),  # in simultaneous pairs of single readings
-        ("windows", "<f4"),  # the effective number of windows
-        ("bursts", "<f4"),  # how many of those did not follow on another
-        ("coincidence", "<f4"),  # the share of its variance that is noise, not interpolation
-        ("trust", "<f4"),  # equation (5.7), at the last refit
-        ("gain", "<f4", 2),  # the log correction then, and
-        ("zero", "<f4", 2),  # the zero: the point that the model is linearised about
-        ("covariates", "<f4", (2, len(COVARIATES))),
-        ("sensor", "<i2", 2),
-        ("side", "<i4"),  # whose runs were paired; 2 if summaries were compared
-    ]
-)
-_BLANK = np.zeros(1, BIN)
-_BLANK[["windows", "bursts", "coincidence", "trust", "covariates"]] = 1, 1, 1, 1, np.nan
+
+@cache
+def bin_dtype(covariates: int) -> "np.dtype[Any]":
+    """A bin compares two sensors, its link. Columns of two have an entry for each.
+
+    Values are raw, so that no refit outdates them. A table of bins is in the order of `time`.
+    """
+    return np.dtype(
+        [
+            ("time", "<i8"),
+            ("start", "<i8"),  # of the readings that it rests on
+            ("end", "<i8"),
+            ("value", "<f8", 2),
+            ("exposure", "<f8", 2),
+            ("weight", "<f8"),  # in simultaneous pairs of single readings
+            ("windows", "<f4"),  # the effective number of windows
+            ("bursts", "<f4"),  # how many of those did not follow on another
+            ("coincidence", "<f4"),  # the share of its variance that is noise, not interpolation
+            ("trust", "<f4"),  # equation (5.7), at the last refit
+            ("gain", "<f4", 2),  # the log correction then,
+            ("zero", "<f4", 2),  # the zero and
+            ("slope", "<f4", 2),  # the slope: the point that the model is linearised about
+            ("overfitted", "<f4"),  # how far that fit followed this bin's own residual
+            ("spread", "<f4", 2),  # the standard deviation of the values that it merges
+            ("covariates", "<f4", (2, covariates)),
+            ("covariate_spreads", "<f4", (2, covariates)),  # NaN until it is merged
+            ("sensor", "<i2", 2),
+            ("side", "<i4"),  # whose runs were paired; 2 if summaries were compared
+        ]
+    )
+
+
 LIVE, HINDSIGHT = 288, 1024  # bins of a unit: a refit's cost grows with their cube
 _FILL = 0.8  # of the allowed bins after a merge, which leaves room to grow before the next
 _LATEST = 1 / 8  # of a link's bins stay unmerged, since steps are sought among them
@@ -43,16 +54,24 @@ _BY_EXPOSURE = 0.3  # of the cells, where gains also move with time
 _CODES = np.array([1 << 16, 1])  # make one number of a link
 
 
-def no_bins() -> Rows:
+def no_bins(covariates: int = 0) -> Rows:
     """An empty table."""
-    return np.empty(0, BIN)
+    return np.empty(0, bin_dtype(covariates))
 
 
-def new_bins(link: Sequence[int] | Ints, count: int) -> Rows:
+def new_bins(link: Sequence[int] | Ints, count: int, covariates: int = 0) -> Rows:
     """Bins of one window each, to be filled in."""
-    bins = _BLANK.repeat(count)
+    bins = _blank(covariates).repeat(count)
     bins["sensor"] = link
     return bins
+
+
+@cache
+def _blank(covariates: int) -> Rows:
+    blank = np.zeros(1, bin_dtype(covariates))
+    blank[["windows", "bursts", "coincidence", "trust"]] = 1, 1, 1, 1
+    blank["covariates"] = blank["covariate_spreads"] = np.nan
+    return blank
 
 
 def in_order(*tables: Rows) -> Rows:
@@ -100,11 +119,16 @@ def lines(bins: Rows) -> Line:
     return Line(bins["gain"].astype(float), bins["zero"].astype(float))
 
 
+def factors(bins: Rows) -> Floats:
+    """By side, what that response divides a change of the reading by."""
+    return np.asarray(np.exp(bins["gain"].astype(float)) / steepness(bins["slope"].astype(float)))
+
+
 def sides(bins: Rows, setup: Setup, white: White) -> Sides:
     """The bins as a kind of comparison takes them."""
     return Sides(
         bins["value"] - setup.offsets[bins["sensor"]],
-        np.exp(bins["gain"].astype(float)),
+        factors(bins),
         white(bins["sensor"], bins["value"]) / bins["weight"][:, None],
     )
 
@@ -134,11 +158,19 @@ def merge(bins: Rows, keys: Ints, setup: Setup, white: White) -> Rows:
     merged["time"] = bins["time"][0] + np.round(mean(bins["time"] - bins["time"][0])).astype(int)
     merged["start"] = np.minimum.reduceat(bins["start"], first)
     merged["end"] = np.maximum.reduceat(bins["end"], first)
-    for name in ("exposure", "coincidence", "gain", "zero"):
+    for name in ("exposure", "coincidence", "gain", "zero", "slope", "overfitted"):
         merged[name] = mean(bins[name])
     offsets = setup.offsets[bins["sensor"][0]]
     merged["value"] = setup.comparison.merged(bins["value"] - offsets, mean) + offsets
-    merged["covariates"] = means_of_given(bins["covariates"], shares[:, None, None], first)
+    owners = np.repeat(np.arange(len(first)), np.diff(first, append=len(bins)))
+    off = bins["value"] - merged["value"][owners]
+    spread = np.sqrt(mean(np.square(off) + np.square(bins["spread"].astype(float))))
+    merged["spread"] = np.minimum(spread, LARGEST_SINGLE)
+    given, weights = bins["covariates"].astype(float), shares[:, None, None]
+    merged["covariates"] = means = means_of_given(given, weights, first)
+    within = np.square(np.nan_to_num(bins["covariate_spreads"].astype(float)))
+    squares = np.square(given - means[owners]) + within
+    merged["covariate_spreads"] = np.sqrt(means_of_given(squares, weights, first))
     merged["windows"] = 1 / mean(shares / bins["windows"])
     merged["bursts"] = merged["windows"] * mean(bins["bursts"] / bins["windows"])
     merged["trust"] = np.maximum.reduceat(bins["trust"], first)

@@ -13,9 +13,8 @@ from streamfuse.calibration.record import bins as binning
 from streamfuse.calibration.record import periods
 from streamfuse.calibration.record.bins import by_link, in_order, no_bins, side_times
 from streamfuse.calibration.record.jumps import Jumps
-from streamfuse.calibration.record.moments import Moments
+from streamfuse.calibration.record.moments import Moments, believed
 from streamfuse.calibration.record.periods import Boundary
-from streamfuse.calibration.response import Line
 from streamfuse.calibration.setup import Setup, White
 from streamfuse.calibration.terms.scale import UNCHECKED, UNKNOWN
 from streamfuse.calibration.wear.curve import Curve
@@ -29,13 +28,14 @@ class SensorHistory(msgspec.Struct):
     exposures: list[float] = []
     readings: Moments = msgspec.field(default_factory=Moments)  # of its window means
     digit: float = 0.0  # its resolution, if equal window means have shown it
+    repeats: bool = False  # it has read often enough in a window to tell its noise from the signal
     jumps: Jumps = msgspec.field(default_factory=Jumps)
     compared: bool = False  # with another sensor, ever
     origin: float = 0.0  # the exposure from which its age counts, by the notes that were folded
     # The rest is from the last refit.
     trajectory: Trajectory | None = None
-    nominal: float | None = None  # its prior's log slope beyond any stated one, once compared
-    slope: float | None = None  # the log slope that was fitted
+    nominal: float | None = None  # its prior's log gain beyond any stated one, once compared
+    slope: float | None = None  # as it was fitted
     ageing: float = 0.0  # the change of its log gain by wear and drift in this service period
     # The variance of a window's mean on the fused scale, from its own wander and from the shared
     # one. Each has a floor, and a growth with the square of the level.
@@ -55,6 +55,7 @@ class SensorHistory(msgspec.Struct):
     def add(self, rows: Rows) -> None:
         """Take a block's summaries."""
         self.readings.add(means := rows["mean"].tolist())
+        self.repeats = self.repeats or bool(rows["noise_squares"].any())
         if len(set(means)) == len(means) and not self.digit:
             return
         # Readings that differ at all, within a window or between two, differ by a last digit.
@@ -104,8 +105,6 @@ class Calibration(msgspec.Struct):
     covariates: list[Moments] = []
     curves: dict[int, Curve] = {}  # by main
     sizes: dict[str, float] = {}  # by the name of a term or a noise, over its typical size
-    # Corrected values keep this share of their distance from this level: equation (8.4).
-    shrinkage: tuple[float, float] = (1.0, 0.0)
     refits: int = 0
     fitted_standard: int | None = None
     fitted_until: int | None = None
@@ -169,7 +168,7 @@ class Calibration(msgspec.Struct):
             trajectory = (leader and leader.trajectory) or self._unfitted(setup, sensor)
             trajectory = msgspec.structs.replace(trajectory, rate=0.0)
         age, offset = partial(self.age, sensor), setup.offsets.item(sensor)
-        return SensorFit(trajectory, self.curves.get(group), age, offset, self.covariates)
+        return SensorFit(trajectory, self.curves.get(group), age, offset)
 
     def correct(
         self,
@@ -195,11 +194,14 @@ class Calibration(msgspec.Struct):
                 self.sensors[sensor].compared = True
             bins["bursts"][own[1 - len(before) :]] = times[1:] - times[:-1] > 1
         sensors, exposure, values = (bins[name].ravel() for name in ("sensor", "exposure", "value"))
-        covariates = bins["covariates"].reshape(2 * len(bins), -1)[:, : setup.covariates]
+        if count := setup.covariates:
+            bins["covariates"][..., :count] = believed(
+                self.covariates, bins["covariates"][..., :count]
+            )
+        covariates = bins["covariates"].reshape(2 * len(bins), -1)[:, :count]
         found = self.correct(setup, sensors, side_times(bins).ravel(), exposure, values, covariates)
-        line = Line(found.gain, found.zero)
-        unshrunk = np.where(setup.reference[sensors], line, line.turned(*self.shrinkage))
-        bins["gain"], bins["zero"] = unshrunk.reshape(2, -1, 2)
+        bins["gain"], bins["zero"] = found.gain.reshape(-1, 2), found.zero.reshape(-1, 2)
+        bins["slope"] = 1 - found.steepness.reshape(-1, 2)
         self.bins = in_order(self.bins, bins)
 
     def thin(self, setup: Setup, white: White) -> None:

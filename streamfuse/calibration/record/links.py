@@ -84,11 +84,11 @@ def from_pairs(calls: Sequence[tuple[Rows, Sequence[Sequence[float]], int]]) -> 
     edge = pairs["end"] // window * window
     route = (sensors[:, 0] * len(terms[0]) + sensors[:, 1]) * 2 + pairs["side"]
     first = (starts(edge) | starts(route) | starts(owners)).nonzero()[0]
-    bins = new_bins(pairs["sensor"][first], len(first))
+    bins = new_bins(pairs["sensor"][first], len(first), columns.shape[2] - 2)
     bins["weight"] = total = np.add.reduceat(weight, first)
     means = means_of_given(columns, weight[:, None, None], first)
     bins["value"], bins["exposure"] = means[..., 0], means[..., 1]
-    bins["covariates"][..., : means.shape[2] - 2] = means[..., 2:]
+    bins["covariates"] = means[..., 2:]
     bins["coincidence"] = np.add.reduceat(weight * coincidence, first) / total
     bins["start"], bins["end"] = pairs["start"][first], np.maximum.reduceat(pairs["end"], first)
     since = np.add.reduceat(weight * (pairs["time"] - edge), first) / total
@@ -204,7 +204,7 @@ def from_summaries(
 ) -> Rows:
     """A bin for each couple of rows, which may lie in different windows."""
     both = rows.take(np.array(couples))
-    bins = new_bins((0, 0), len(both))
+    bins = new_bins((0, 0), len(both), rows["covariates"].shape[1])
     for name in ("sensor", "exposure", "covariates"):
         bins[name] = both[name]
     bins["value"], bins["side"] = both["mean"], _BY_MEANS

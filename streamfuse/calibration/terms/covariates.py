@@ -1,32 +1,26 @@
-"""A gain that follows a covariate, such as the temperature."""
+"""A gain and a zero that follow a covariate, such as the temperature, straight or in a curve."""
 
+import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 
-from streamfuse.calibration.response import GAIN
-from streamfuse.calibration.terms.term import Basis, Points, Prior, Term, Units
-from streamfuse.readings import Floats
+from streamfuse.calibration.response import GAIN, ZERO
+from streamfuse.calibration.terms.shapes import Axis, Curved, Straight
+from streamfuse.calibration.terms.term import NAMES, Prior, Term, Units, f_density
 
-_EFFECT = 0.05  # units, for each standard deviation of the covariate
-
-
-@dataclass(frozen=True)
-class Straight(Basis):
-    """In proportion to one covariate."""
-
-    covariate: int
-
-    def columns(self, points: Points) -> Floats:
-        return points.covariates[:, self.covariate, None]
+# Many covariates do nothing at all, and a few do far more than is typical.
+_SPARSE = f_density(0.2, 2)
+_STRAIGHT, _CURVED = {GAIN: 0.02, ZERO: 0.08}, 0.02  # in units, by the covariate's std
+# In log gain. The gain is an exponential, so large effects on it must not pass for a regression.
+_MOST_STRAIGHT, _MOST_CURVED = {GAIN: 0.05, ZERO: math.inf}, {GAIN: 0.02, ZERO: math.inf}
 
 
-def name(sensor: int, covariate: int) -> str:
-    """Of the term whose one weight is this coefficient."""
-    return f"covariate {covariate} gain {sensor}"
-
-
-def terms(sensor: int, stds: Sequence[float], units: Units) -> Iterator[Term]:
-    """Each has a size of its own, so a covariate that does nothing is drawn to no effect."""
-    for index, std in enumerate(stds):
-        prior = Prior(_EFFECT * units.gain / std)
-        yield Term(name(sensor, index), Straight(index), GAIN, (sensor,), prior)
+def terms(sensor: int, axis: Axis, effects: Sequence[int], units: Units) -> Iterator[Term]:
+    """Each has a size of its own, so an effect that is not there is drawn to nothing."""
+    for effect in effects:
+        name, unit = f"covariate {axis.input} {NAMES[effect]} {sensor}", units.of(effect)
+        prior = Prior(
+            _STRAIGHT[effect] * unit / axis.std, _SPARSE, _MOST_STRAIGHT[effect] / axis.std
+        )
+        yield Term(name, Straight(axis), effect, (sensor,), prior)
+        prior = Prior(_CURVED * unit, _SPARSE, _MOST_CURVED[effect])
+        yield Term(f"curved {name}", Curved(axis), effect, (sensor,), prior)

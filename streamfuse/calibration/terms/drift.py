@@ -7,7 +7,7 @@ together, so a short record that shows no drift does not rule out drift in a lon
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Literal, Protocol
 
 import numpy as np
 
@@ -43,13 +43,14 @@ class Clock(Protocol):
 
 @dataclass(frozen=True)
 class Calendar:
-    """The time since `began`, or if `restarts` since the sensor was last new or recalibrated."""
+    """The time since `began`, or since the column of the points that `restarts` names."""
 
     began: int
-    restarts: bool = True
+    restarts: Literal["since", "installed"] | None = "since"
 
     def __call__(self, points: Points) -> tuple[Floats, Floats]:
-        start = (points.since - self.began).astype(float) * (self.restarts / YEAR)
+        since = getattr(points, self.restarts) - self.began if self.restarts else 0 * points.time
+        start = since / YEAR
         return start, np.maximum((points.time - self.began) / YEAR, start)
 
 
@@ -124,7 +125,7 @@ def in_common(
     sizes: Mapping[str, float],
 ) -> Iterator[Term]:
     """One drift for them all. If they drift apart more than is usual, they also drift together."""
-    clock = Calendar(began, restarts=False)
+    clock = Calendar(began, restarts=None)
     shapes: Sequence[Basis | Process] = Trend(clock), Bend(clock), Walk(clock)
     for effect in effects:
         for (kind, usual), shape in zip(_priors(wander).items(), shapes, strict=True):
@@ -140,6 +141,17 @@ def beyond_peers(sensor: int, effects: Sequence[int], units: Units, began: int) 
         for kind, usual, shape in (("trend", _TREND, Trend(clock)), ("walk", _WALK, Walk(clock))):
             prior = Prior(_ALONE * usual.typical, most=usual.most).of(effect, units)
             yield Term(_name(kind, effect, sensor), shape, effect, (sensor,), prior)
+
+
+def despite_recalibration(
+    sensor: int, effects: Sequence[int], units: Units, began: int
+) -> Iterator[Term]:
+    """A recalibration may set only the span, or only the zero. The other then drifts on."""
+    clock = Calendar(began, "installed")
+    for effect in effects if len(effects) > 1 else ():
+        for kind, usual, shape in (("trend", _TREND, Trend(clock)), ("walk", _WALK, Walk(clock))):
+            prior = Prior(usual.typical / 2, most=usual.most).of(effect, units)
+            yield Term(_name(kind, effect, f"lasting {sensor}"), shape, effect, (sensor,), prior)
 
 
 def _priors(wander: float) -> dict[str, Prior]:

@@ -5,13 +5,13 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from streamfuse.calibration.response import SLOPE, ZERO
+from streamfuse.calibration.response import GAIN, SLOPE, ZERO
 from streamfuse.calibration.terms.term import Basis, Points, Prior, Term
 from streamfuse.readings import Floats
 
-_SLOPE = Prior(0.1, most=1.0)  # in log gain. Most sensors are nearly right, and a few far off
+_NEARLY = 0.1  # of a gain or a slope. Most sensors are nearly right, and a few far off
 _ANY_ZERO = 10  # times the readings' level: one comparison settles a zero
-UNKNOWN = 1.0  # the error of a log slope that nothing has measured yet
+UNKNOWN = 1.0  # the error of a log gain that nothing has measured yet
 UNCHECKED = 0.2  # the relative error of the sensor that sets the scale until a reference is read
 
 
@@ -23,23 +23,25 @@ class Constant(Basis):
 
 
 def nominal(sizes: Sequence[tuple[float, float]], standard: float) -> float:
-    """The log slope to be expected, from measures of a sensor's readings and of the standard's.
+    """The log gain to be expected, from measures of a sensor's readings and of the standard's.
 
     A sensor is taken to be in the fused units, unless every measure shows it to be tenfold off.
-    `standard` is the standard's own log slope.
+    Then the last measure counts. `standard` is the standard's own log gain.
     """
-    ratios = (math.log(own / other) + standard for own, other in sizes if own and other)
-    ratio = min(ratios, key=abs, default=0.0)
-    return ratio if abs(ratio) > math.log(10) else 0.0
+    ratios = [math.log(own / other) + standard for own, other in sizes if own and other]
+    return ratios[-1] if min(map(abs, ratios), default=0) > math.log(10) else 0.0
 
 
 def slope(
-    owner: int, sensors: tuple[int, ...], centre: float, *, error: float | None = None
-) -> Iterator[Term]:
-    """One log slope for these sensors, about `centre`. `error` is its prior error, if known."""
-    prior = _SLOPE if error is None else Prior(error, None)
-    if centre or prior.typical:
-        yield Term(f"slope {owner}", Constant(), SLOPE, sensors, prior, mean=centre)
+    owner: int, sensors: tuple[int, ...], *, turns: bool, error: float | None, guessed: bool
+) -> Term:
+    """One for these sensors. If it `turns`, their zero is free; otherwise it is a plain gain.
+
+    `error` is its prior error, if that is known. `guessed` says that they read in other units.
+    """
+    prior = Prior(UNKNOWN if guessed else _NEARLY, most=math.inf if turns else UNKNOWN)
+    prior = prior if error is None else Prior(error, None)
+    return Term(f"slope {owner}", Constant(), SLOPE if turns else GAIN, sensors, prior)
 
 
 def zero(sensor: int, level: float) -> Iterator[Term]:
@@ -53,7 +55,10 @@ def unchecked(sensors: tuple[int, ...], level: float, *, stated: bool) -> Iterat
 
     `level` is 0 if their zero is known, and `stated` says that their slope is.
     """
-    for name, effect, error in (("slope", SLOPE, not stated), ("zero", ZERO, level)):
+    for name, effect, error in (
+        ("slope", SLOPE if level else GAIN, not stated),
+        ("zero", ZERO, level),
+    ):
         if error and sensors:
             prior = Prior(UNCHECKED * error, None)
             yield Term(f"unchecked {name}", Constant(), effect, sensors, prior, shared=True)

@@ -56,10 +56,12 @@ class Points(NamedTuple):
     sensor: Ints
     time: Ints
     since: Ints  # the time at which the sensor was last new or recalibrated
+    installed: Ints  # the time at which it was last new
     exposure: Floats
     age: Floats  # the exposure since it was last new or clean
     compensated: Floats  # its age at its last recalibration, which made up for the wear until then
-    covariates: Floats  # less their centres
+    inputs: Floats  # the reading and then the covariates, each less its centre
+    spreads: Floats  # the standard deviations of those within a bin
     spans: Floats  # for a bin: its start and end in windows, and how many windows and bursts it has
 
     def take(self, which: Ints) -> "Points":
@@ -76,6 +78,10 @@ class Basis(ABC):
 
     def doubt(self, points: Points) -> Floats | None:
         """Where the functions are themselves uncertain: by source of doubt, their errors."""
+        return None
+
+    def limits(self) -> tuple[Floats, Floats] | None:
+        """Any constraints on the weights, as `rows @ weights <= bounds`."""
         return None
 
 
@@ -123,7 +129,7 @@ class Term:
     # A shared term moves its sensors as the signal would, so it cancels between two of them.
     # Otherwise each sensor has a draw of the process for itself, and all have the basis's weights.
     shared: bool = False
-    mean: float = 0.0  # of a basis's weights, in the effect's own units
+    mean: Floats | float = 0.0  # of a basis's weights, in the effect's own units
 
 
 class Units(NamedTuple):

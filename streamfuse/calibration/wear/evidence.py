@@ -21,7 +21,6 @@ from streamfuse.readings import Floats, Ints
 
 _SQUARES = AMPLITUDES[:, None] ** 2
 _NEGLIGIBLE = 7  # the log odds against a hypothesis at which it is left out of the average
-_SURPRISING = 0.05  # the least odds of each amplitude up to a thousand typical ones: mains wear
 _NEAR = 0.15  # standard errors from the average curve, at which a hypothesis loses a factor of e
 
 
@@ -146,7 +145,7 @@ def _log_odds(family: Family, tried: list[int]) -> Floats:
     odds = np.ones(len(AMPLITUDES))
     if family.typical:  # beside drift, the bins hardly tell wear, so its prior matters
         ratios = AMPLITUDES / family.typical
-        odds = ratios / (1 + np.square(ratios)) + _SURPRISING * ((ratios > 1) & (ratios < 1e3))
+        odds = ratios / (1 + np.square(ratios))
     odds = np.exp(priors.LOG_ODDS[tried, None]) * odds
     odds /= 2 * odds.sum()
     odds[0, 0] = 1 / 2

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
+from msgspec.structs import replace
 
 from streamfuse.calibration.inference.design import among
 from streamfuse.calibration.inference.fit import Fit
@@ -25,6 +26,10 @@ _RATE_CHANGE = 0.25  # the share by which the rate of wear may change over one m
 
 def term_of(family: Family, hypothesis: Hypothesis | None, *, loose: bool = False) -> Term:
     """Under one hypothesis. Without one, or if `loose`, any smooth wear is allowed as well."""
+    if family.typical and not hypothesis:
+        hypothesis = replace(
+            _ANY, amplitude=min(int(priors.AMPLITUDES.searchsorted(family.typical)), _ANY.amplitude)
+        )
     some = [*[hypothesis] * bool(hypothesis), *[_ANY] * (loose or not hypothesis)]
     curves = np.concatenate([_features(family, each) for each in some if each], 1)
     gains = priors.GAIN_STDS[max(each.gains for each in some if each)]

@@ -121,7 +121,7 @@ class Plot {
   /** Plots that share a `view` share their zoom. Without `x`, a label, the axis is time. */
   constructor(
     series,
-    { height, view = {}, band, x, xSteps, format = number, y = { range: padded } },
+    { height, view = {}, band, x, xSteps, small, format = number, y = { range: padded } },
   ) {
     this.box = element("div.chart");
     this.view = view;
@@ -144,6 +144,7 @@ class Plot {
       ? { label: x, labelFont: FONT, labelSize: 16, size: 28, space: 90, values: ticks(number) }
       : { size: 42, space: 85, values: TIME_TICKS };
     if (xSteps) across.incrs = xSteps;
+    if (small) [across.space, up.space] = [50, 22];
     const place = (at) => (x ? `${x} ${number(at, xSteps?.[0])}` : `${moment(at)} UTC`);
     const marker = (plot, index) => plot.series[index].stroke(plot, index);
     const isHollow = ({ dash, ring }) => dash || ring;

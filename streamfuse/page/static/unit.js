@@ -68,10 +68,11 @@ function forecastCell({ forecast }) {
 
 const signed = (fraction) => (fraction > 0 ? "+" : "") + share(fraction);
 
-function coefficientCell({ coefficient }) {
-  const each = ([name, value]) =>
-    element("div", signed(value), element("small", `per unit of ${name}`));
-  return coefficient ? Object.entries(coefficient).map(each) : NONE;
+/** A value over the half-width of its interval. Without an error, it is written to `step`. */
+function errorCell(value, std, step) {
+  if (!std) return number(value, step);
+  const half = Z95 * std;
+  return [number(value, half / 10), element("small", `± ${number(half, half / 10)}`)];
 }
 
 function periodTable({ periods }) {
@@ -96,11 +97,10 @@ function sensorTable({ sensors, window }) {
   const newest = Math.max(...sensors.map(({ last }) => last?.time ?? -Infinity));
   const optional = [
     ["Forecast", "forecast", forecastCell],
-    ["Offset", "offset", ({ offset }) => number(offset)],
-    ["Coefficients", "coefficient", coefficientCell],
+    ["Offset", "offset", ({ offset, offset_std }) => errorCell(offset, offset_std)],
   ].filter(([, key]) => sensors.some((sensor) => sensor[key] != null));
   const row = (sensor, index) => {
-    const { name, role, family, last, gain, noise } = sensor;
+    const { name, role, family, last, gain, gain_std, noise } = sensor;
     const swatch = element("span.swatch");
     swatch.style.color = `var(--${sensorColour(index)})`;
     swatch.classList.toggle("ring", role === "reference");
@@ -114,7 +114,7 @@ function sensorTable({ sensors, window }) {
       ...optional.map(([, , cell]) => cell(sensor)),
       number(last?.exposure),
       number(noise),
-      number(gain, Math.abs(gain) / 1e5),
+      errorCell(gain, gain_std, Math.abs(gain) / 1e5),
       last
         ? [number(last.raw, noise / 10 || Math.abs(last.raw) / 1e5), when]
         : element("small", "none yet"),
@@ -168,6 +168,8 @@ class UnitView {
     const shape = JSON.stringify([
       title,
       curves,
+      unit.sensors.map(({ compared }) => !compared),
+      unit.sensors.map(({ effects }) => effects?.map((one) => [effectTitle(one), one.clear])),
       unit.timescales.length,
       !unit.whole.time.length,
       !unit.recent,
@@ -216,7 +218,11 @@ class UnitView {
     const loops = unit.curves.flatMap(({ changes }, i) =>
       !this.live && changes.some(Boolean) ? [convergenceChart(unit, i)] : [],
     );
-    this.charts = [...signal, ...scales, ...curves, ...loops];
+    const calibrations = unit.sensors.flatMap(({ compared, effects }, i) => [
+      ...(compared ? [comparisonCharts(unit, i)] : []),
+      ...(effects?.length ? [effectCharts(unit, i)] : []),
+    ]);
+    this.charts = [...signal, ...scales, ...calibrations, ...curves, ...loops];
 
     const boxes = (charts) => charts.map(({ box }) => box);
     const lacking = (heading, text) =>
@@ -235,6 +241,7 @@ class UnitView {
         drawn
           ? boxes(signal)
           : lacking("Fused estimate", "No reading has come since this process took the unit."),
+        boxes(calibrations),
         boxes(curves),
         hasCurve(unit) &&
           !curves.length &&

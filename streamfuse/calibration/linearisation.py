@@ -1,0 +1,167 @@
+"""A unit's bins as equations about one response, and the units in which its priors are stated."""
+
+import math
+from copy import copy
+from statistics import median
+from typing import Self
+
+import numpy as np
+
+from streamfuse.calibration.comparisons.linearised import Linearised
+from streamfuse.calibration.inference.design import Design
+from streamfuse.calibration.record import bins as binning
+from streamfuse.calibration.record.history import Calibration
+from streamfuse.calibration.response import Frame, steepness
+from streamfuse.calibration.setup import Setup, White
+from streamfuse.calibration.terms import scale
+from streamfuse.calibration.terms.shapes import BEYOND, KNOTS, Axis
+from streamfuse.calibration.terms.term import Units
+from streamfuse.readings import Floats, Rows
+
+_FEWEST = 4  # bins, that show anything of a slope
+WIDEST = 0.25  # unit of the gain: however much a signal varies, gains do not drift more for it
+
+
+class Linearisation:
+    """All of a model but its terms."""
+
+    def __init__(self, calibration: Calibration, setup: Setup, white: White) -> None:
+        """About the last refit's response."""
+        self.calibration, self.setup, self.white = calibration, setup, white
+        self.fallible = [each for each in calibration.sensors if not setup.reference[each]]
+        self.standard = calibration.standard(setup)
+        # Whether the last refit had another standard, so that what it learnt of sizes is void.
+        self.rescaled = calibration.fitted_standard not in (None, self.standard)
+        self.checked = bool(setup.reference[self.standard])
+        # Two sensors alone cannot show whose an error is.
+        self.tellable = self.checked or sum(h.compared for h in calibration.sensors.values()) > 2
+        self.frames = self._frames()
+        self.used = binning.usable(calibration.bins, setup, white)
+        self._noises = {each: self._noise(each) for each in calibration.sensors}
+        self._linearise(*self._first_guess(), None)
+
+    def about(self, bins: Rows, slopes: Floats) -> Self:
+        """The same model, linearised about another response: the used bins', and the slopes."""
+        model = copy(self)
+        model._linearise(bins, slopes, self.design)
+        return model
+
+    def units(self, *sensors: int) -> Units:
+        """What the priors of these sensors' terms are stated in."""
+        if len(sensors) == 1:
+            return self._units[sensors[0]]
+        return Units(*(median(each) for each in zip(*map(self._units.get, sensors), strict=True)))
+
+    def steepness(self, sensor: int) -> float:
+        """The signal's change for each unit of its reading, at its nominal gain and its slope."""
+        return steepness(self.slopes.item(sensor)).item() * math.exp(-self.frames.nominal[sensor])
+
+    def explained(self, sensor: int, error: float = 0.0) -> float:
+        """The share of the reference's variance that a sensor explains, if its zero is free.
+
+        Its drift may explain some too, so this is no more than its slope alone accounts for, once
+        `error` is taken off that.
+        """
+        link, bins = (sensor, self.standard), self.comparisons.bins
+        if not (self.checked and self.setup.free_zeros.item(sensor)):
+            return 1.0
+        if len(rows := self.comparisons.links.get(link, ())) < _FEWEST:
+            return 1.0
+        own, seen = bins["value"][rows].var(0) + 1e-300
+        slope = max(abs(1 - self.slopes.item(sensor)) - error, 0)
+        slope *= math.exp(self.frames.nominal[self.standard] - self.frames.nominal[sensor])
+        return min(self.comparisons.explained(rows), float(slope**2 * own / seen))
+
+    def _linearise(self, bins: Rows, slopes: Floats, earlier: Design | None) -> None:
+        calibration, setup, self.slopes = self.calibration, self.setup, slopes
+        self.comparisons = Linearised(bins, calibration, setup, self.white, self.frames, slopes)
+        self.design = Design(self.comparisons.equations, earlier)
+        self._units = {each: self._units_of(each) for each in calibration.sensors}
+        self.axes = {each: self._axes(each) for each in self.fallible}
+
+    def _nominal(self) -> Floats:
+        """By sensor, the log gain to be expected. It is chosen once for each standard."""
+        setup, sensors, found = self.setup, self.calibration.sensors, self.setup.stated_gains.copy()
+        usual = {setup.groups.item(n): each for n, each in reversed(sensors.items())}
+        standard = usual[setup.groups.item(self.standard)].readings
+        for group, history in usual.items():
+            if group == self.standard or setup.reference[group] or found[group]:
+                continue
+            nominal = None if self.rescaled else history.nominal
+            if nominal is None:
+                ratios = [(history.readings.size, standard.size)]
+                if self.setup.free_zeros.item(group):
+                    ratios.append((history.readings.variance**0.5, standard.variance**0.5))
+                nominal = scale.nominal(ratios, found[self.standard])
+            found[setup.groups == group] += nominal
+        return found
+
+    def _frames(self) -> Frame:
+        """A line whose offset is known turns about that."""
+        frames = Frame(self._nominal(), self.setup.offsets, self.setup.offsets.copy())
+        for sensor in filter(self.setup.free_zeros.item, self.fallible):
+            frames.centre[sensor] = self.calibration.sensors[sensor].readings.centre
+        return frames
+
+    def _first_guess(self) -> tuple[Rows, Floats]:
+        bins, setup = self.calibration.bins, self.setup
+        bins, slopes = (
+            bins.compress(self.used),
+            0 * self.frames.nominal,
+        )
+        for sensor, history in self.calibration.sensors.items():
+            own = bins["sensor"] == sensor
+            if history.slope is None or self.rescaled:
+                bins["gain"][own], bins["zero"][own] = (
+                    self.frames.nominal[sensor],
+                    setup.offsets[sensor],
+                )
+            elif self.setup.free_zeros.item(sensor):
+                slopes[sensor] = history.slope
+        if (
+            not setup.comparison.fits_zeros and not setup.bends
+        ):  # a setting may have been taken back
+            bins["zero"] = setup.offsets[bins["sensor"]]
+        bins["slope"] = slopes[bins["sensor"]]
+        return bins, slopes
+
+    def _axes(self, sensor: int) -> list[Axis]:
+        """Of its reading, and of each covariate."""
+        calibration, setup, bins = self.calibration, self.setup, self.comparisons.bins
+        if not (setup.covariates or setup.bends or setup.comparison.fits_zeros):
+            return []
+        own = (bins["sensor"] == sensor) & (bins["trust"] > 0.1)[:, None]
+        compared = self.design.equations.points.take(own.ravel().nonzero()[0])
+        moments = calibration.sensors[sensor].readings, *calibration.covariates[: setup.covariates]
+        # Weather goes on in the same curve for a while. A response goes straight after one knot.
+        return [
+            Axis.of(index, each.std, compared, BEYOND if index else 1 / (KNOTS - 3))
+            for index, each in enumerate(moments)
+        ]
+
+    def _noise(self, sensor: int) -> float:
+        """Of one usual raw reading; 0 if it has shown none."""
+        usual = np.array([self.calibration.sensors[sensor].readings.mean])
+        variance = self.white(np.array([sensor]), usual).item()
+        return math.sqrt(variance) if variance > 0 else 0.0
+
+    def _units_of(self, sensor: int) -> Units:
+        """By its recent readings. A sensor that tells little does not show the signal's spread."""
+        sensors, bins = self.calibration.sensors, self.comparisons.bins
+        moments, own, factor = (
+            sensors[sensor].readings,
+            bins["sensor"] == sensor,
+            self.steepness(sensor),
+        )
+        spread = max(abs(factor) * math.hypot(moments.variance**0.5, self._noises[sensor]), 1e-100)
+        level = factor * (moments.mean - self.setup.offsets.item(sensor))
+        if self.setup.free_zeros.item(sensor) and own.any():
+            values, zeros = bins["value"][own], bins["zero"][own]
+            level = float(np.mean(values - zeros)) * math.exp(-self.frames.nominal[sensor])
+            level += factor * (moments.mean - float(values.mean()))
+            if self.checked:
+                seen = sensors[self.standard].readings.variance ** 0.5 * self.steepness(
+                    self.standard
+                )
+                spread = max(spread, seen)
+        return Units(spread / max(abs(level), spread / WIDEST), spread)
