@@ -5,15 +5,18 @@ PORT ?= 9092
 BIN := .venv/bin
 PIP := $(BIN)/uv pip install --quiet $(if $(TORCH),--torch-backend $(TORCH))
 INSTALL := $(PIP) --compile-bytecode --python $(BIN)/python
+KERNELS := streamfuse/compiled.pxd $(shell grep -rl --include='*.py' '^from streamfuse.compiled' streamfuse)
 # One process more than two cores, since the tests on Kafka mostly wait.
 PYTEST := pytest --numprocesses 3 --dist loadgroup
 
-.PHONY: demo test lowest image-test lint broker bench figures schemas
+.PHONY: demo kernels test lowest image-test lint broker bench figures schemas
 
 demo: .venv/.run ## The daemon, an embedded broker and a simulated instrument
 	$(BIN)/streamfuse demo $(if $(FOR),--for $(FOR))
 
-test: .venv/.dev ## All tests, with Apache Kafka itself; ARGS go to pytest
+kernels: .venv/.kernels ## Compile the modules that have changed
+
+test: .venv/.kernels ## All tests, with Apache Kafka itself; ARGS go to pytest
 	$(BIN)/$(PYTEST) $(ARGS)
 
 lowest: .venv/.lowest ## The same, with the lowest allowed version of each direct dependency
@@ -30,10 +33,10 @@ lint: .venv/.dev
 broker: .venv/.dev ## A throwaway Apache Kafka on 127.0.0.1:$(PORT)
 	$(BIN)/python -m tests.broker $(PORT)
 
-bench: .venv/.dev .venv/.quix ## The table in docs/performance.md; ARGS name some of its parts
+bench: .venv/.kernels .venv/.quix ## The table in docs/performance.md; ARGS name some of its parts
 	$(BIN)/python -m benchmarks $(ARGS)
 
-figures: .venv/.dev ## The plots and the table in docs/method.md
+figures: .venv/.kernels ## The plots and the table in docs/method.md
 	$(BIN)/python -m benchmarks.accuracy
 
 schemas: .venv/.run ## docs/schemas, after a change to the configuration or a message
@@ -44,9 +47,9 @@ $(BIN)/uv:
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check uv
 
-.venv/.run: pyproject.toml | $(BIN)/uv
+.venv/.run: pyproject.toml $(KERNELS) | $(BIN)/uv
 	@echo "Installing into .venv. The first time, torch makes this take a few minutes."
-	$(INSTALL) --editable .
+	$(INSTALL) --reinstall-package streamfuse --editable .
 	@touch $@
 
 .venv/.dev: pyproject.toml | $(BIN)/uv
@@ -54,8 +57,12 @@ $(BIN)/uv:
 	$(INSTALL) --editable '.[dev]'
 	@touch $@ .venv/.run
 
+.venv/.kernels: .venv/.dev $(KERNELS)
+	$(BIN)/python deploy/compile_kernels.py
+	@touch $@ .venv/.run
+
 # Each NAME>=VERSION in pyproject.toml is pinned to that version. The rest take their latest.
-.venv/.lowest: pyproject.toml | $(BIN)/uv
+.venv/.lowest: pyproject.toml $(KERNELS) | $(BIN)/uv
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv/lowest
 	grep -oE '"[A-Za-z][^" ]*>=[0-9.]+' pyproject.toml | sed -E 's/"|\[.*\]//g; s/>=/==/' > $@.txt
 	$(PIP) --python .venv/lowest/bin/python --constraints $@.txt --build-constraints $@.txt \

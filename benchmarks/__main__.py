@@ -15,7 +15,17 @@ from pathlib import Path
 
 from streamfuse.threads import limit_threads
 
-_PARTS = ("backlog", "young", "archive", "reef", "models", "channels", "latency", "fleet")
+_PARTS = (
+    "backlog",
+    "young",
+    "archive",
+    "reef",
+    "visited",
+    "models",
+    "channels",
+    "latency",
+    "fleet",
+)
 
 
 def main() -> None:

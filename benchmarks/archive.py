@@ -64,8 +64,8 @@ def measure(setting: Setting) -> Iterator[Row]:
         "`replay --hindsight` of 12 million readings, against pandas copying the CSV",
         f"{seconds['whole']:.0f} s against {seconds['pandas']:.0f}",
         f"{ratio:.2f} times its time",
-        "at most 3",
-        ratio <= 3,
+        "at most 2",
+        ratio <= 2,
     )
     ratio = seconds["kalman"] / seconds["pandas"]
     yield Row(

@@ -1,4 +1,4 @@
-"""3,000 units, each read every second, in 10-second windows, on one core; and their recovery."""
+"""5,000 units, each read every second, in 10-second windows, on one core; and their recovery."""
 
 import os
 import threading
@@ -15,7 +15,7 @@ from benchmarks.harness import Row, Setting, cpu_seconds, deployment, memory, me
 from benchmarks.latency import follow
 from tests.kafka.rig import Process, Rig, units, until
 
-_UNITS, WINDOW, _GRACE = 3_000, 10, 5
+_UNITS, WINDOW, _GRACE = 5_000, 10, 5
 _HISTORY = 540  # seconds of readings that are there at the start
 _LIVE = 180  # seconds: takes in a round in which every unit refits and finalises
 

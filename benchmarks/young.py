@@ -31,6 +31,6 @@ def measure(setting: Setting) -> Iterator[Row]:
         f"A backlog of {_UNITS:,} young units, {_SECONDS} s each, against the `json` loop",
         f"{rate(count, seconds['ours'])} against {rate(count, seconds['json'])}",
         f"{ratio:.2f} times its rate",
-        "at least 0.35",
-        ratio >= 0.35,
+        "at least 0.4",
+        ratio >= 0.4,
     )

@@ -1,8 +1,7 @@
-"""Operations on structured arrays and on segments of arrays, where numpy's own are slow."""
+"""Operations on structured arrays and on short arrays, where numpy's own are slow."""
 
-from collections.abc import Iterable, Sequence, Sized
-from itertools import accumulate
-from typing import Any, NamedTuple, Self, TypeVar
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -54,48 +53,6 @@ def join_columns(parts: Sequence[_Columns]) -> _Columns:
     )
 
 
-class Segments:
-    """The rows of several owners, such as units, one owner's after the other's."""
-
-    def __init__(self, counts: list[int]) -> None:
-        edges = [0, *accumulate(counts)]
-        self.slices = list(map(slice, edges, edges[1:]))
-        self.counts, self.firsts = np.array(counts, np.int64), np.array(edges[:-1], np.int64)
-
-    @classmethod
-    def of(cls, parts: Iterable[Sized]) -> Self:
-        """For these parts, once they are joined."""
-        return cls(list(map(len, parts)))
-
-    @classmethod
-    def by(cls, keys: Ints) -> tuple[Self, list[int]]:
-        """One for each of the sorted keys, which are small numbers; and those keys."""
-        counts = np.bincount(keys)
-        present = counts.nonzero()[0]
-        return cls(counts[present].tolist()), present.tolist()
-
-    def among(self, owners: Ints) -> "Segments":
-        """The same owners' segments in other rows, given each row's owner."""
-        return Segments(np.bincount(owners, minlength=len(self.slices)).tolist())
-
-    def owners(self) -> Ints:
-        """Each row's."""
-        return np.arange(len(self.slices)).repeat(self.counts)
-
-    def spread(self, values: Sequence[Any] | Rows) -> Rows:
-        """For each row, its owner's value."""
-        return np.asarray(values).repeat(self.counts, 0)
-
-    def columns(self, table: Sequence[Sequence[float]]) -> list[Floats]:
-        """`spread` of each column of a table that has a row for each owner."""
-        spread = np.array(table, float).T.repeat(self.counts, 1)
-        return [spread[index] for index in range(len(spread))]  # unpacking an array is slow
-
-    def split(self, column: Rows) -> list[Rows]:
-        """Each owner's rows, as a view."""
-        return list(map(column.__getitem__, self.slices))
-
-
 class RowBuffer:
     """Rows that are appended to often, in time that does not grow with their number."""
 
@@ -112,14 +69,6 @@ class RowBuffer:
     def rows(self) -> Rows:
         """A view, which must be let go before the next `append`."""
         return np.frombuffer(self.data, self.dtype)
-
-
-def means_of_given(values: Floats, weights: Floats | float, first: Ints) -> Floats:
-    """The weighted mean of the rows from each of `first` on, without NaNs; NaN if all are."""
-    given = ~np.isnan(values)
-    totals = np.add.reduceat(weights * given, first)
-    sums = np.add.reduceat(weights * np.where(given, values, 0), first)
-    return np.asarray(sums / np.where(totals > 0, totals, np.nan))
 
 
 def median(values: Floats) -> float:

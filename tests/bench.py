@@ -4,14 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamfuse.arrays import copied
-from streamfuse.columnar import run_together
+from streamfuse.arrays import copied, join_columns
 from streamfuse.config.instrument import Instrument
 from streamfuse.engine.engine import Engine
 from streamfuse.engine.replay import replay
 from streamfuse.readings import SECOND, Readings, new_readings
 from streamfuse.results import Results
-from streamfuse.windows.summary import Series
+from streamfuse.windows.summary import Judged
 
 START = 1_600_002_000 * SECOND  # on the hour
 TICK = 60 * SECOND
@@ -48,23 +47,19 @@ def merged(*parts):
     return rows[np.argsort(rows["time"], kind="stable")]
 
 
-def series_of(time, value, exposure=None, covariates=None, sensor=0, unit=0):
-    """One sensor's usable readings."""
+def judged(time, value, sensor=0, exposure=None, covariates=None):
+    """Usable readings, in the order of time."""
     exposure = np.arange(len(time)) + 1.0 if exposure is None else exposure
     covariates = np.empty((len(time), 0)) if covariates is None else covariates
-    ones = np.ones(len(time), int)
-    return Series(
-        unit * ones, sensor * ones, time + (unit << 50), time, value, exposure, covariates
-    )
+    sensors = np.full(len(time), sensor, np.int16)
+    return Judged(sensors, time, value, exposure, covariates, np.zeros(len(time), bool))
 
 
-def awaited(work):
-    """The result of a coroutine that awaits columnar functions."""
-
-    def fail(_, error):
-        raise error
-
-    return run_together({"": work}, fail)[""]
+def together(*sensors):
+    """Several sensors' judged readings as one stream."""
+    joined = join_columns(sensors)
+    order = np.lexsort((joined.sensor, joined.time))
+    return Judged(*(column[order] for column in joined))
 
 
 class Bench:

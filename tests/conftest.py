@@ -1,4 +1,5 @@
 import os
+import sysconfig
 from pathlib import Path
 
 import pytest
@@ -12,6 +13,15 @@ pytest_plugins = ["tests.broker"]
 limit_threads(1)
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_sessionstart():
+    """Python prefers a binary to its source, so an outdated one would hide a change."""
+    suffix = sysconfig.get_config_var("EXT_SUFFIX")
+    for binary in Path(__file__).parents[1].glob(f"streamfuse/**/*{suffix}"):
+        source = binary.with_name(binary.name.removesuffix(suffix) + ".py")
+        if source.exists() and source.stat().st_mtime > binary.stat().st_mtime:
+            pytest.exit(f"{source} has changed since it was compiled: run `make kernels`", 1)
 
 
 @pytest.fixture(scope="session")

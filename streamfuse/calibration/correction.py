@@ -1,4 +1,4 @@
-"""Corrects the readings of many sensors at once, each by its own fit."""
+"""Corrects the readings of a unit's sensors, each by its own fit."""
 
 import math
 from collections.abc import Callable
@@ -7,13 +7,25 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
-from streamfuse.arrays import Segments
 from streamfuse.calibration.effects import Effects
-from streamfuse.calibration.response import Line, steepness
+from streamfuse.calibration.response import FLATTEST, steepness
 from streamfuse.calibration.wear.curve import Curve
+from streamfuse.calibration.wear.grid import GRID
+from streamfuse.compiled import (
+    Bool,
+    Cube,
+    Int,
+    Longs,
+    Matrix,
+    OutMatrix,
+    Vector,
+    copysign,
+    exp,
+    local,
+)
 from streamfuse.readings import Floats, Ints
 
-_LARGEST = 80.0  # log gain: keeps a value finite, however wild its covariate
+_LARGEST: float = 80.0  # log gain: keeps a value finite, however wild its covariate
 
 
 class Trajectory(msgspec.Struct):
@@ -74,58 +86,126 @@ class Correction(NamedTuple):
 
 def correct(
     fit_of: Callable[[int], SensorFit],
-    series: Ints,
+    sensors: Ints,
     time: Ints,
     exposure: Floats,
     values: Floats,
     covariates: Floats,
 ) -> Correction:
-    """Equations (1.4) and (8.3). `series` numbers each reading's sensor, as `fit_of` takes it."""
-    order = series.argsort(kind="stable")
-    segments, numbers = Segments.by(series[order])
-    time, exposure, values = time[order], exposure[order], values[order]
-    fits = list(map(fit_of, numbers))
-    table = [(t.time, t.age, t.rate, offset) for t, _, _, offset in fits]
-    refitted, then, rate, zero = segments.columns(table)
-    gain, slope, age = np.zeros((3, len(time)))
-    for fit, own in zip(fits, segments.slices, strict=True):
-        age[own] = fit.age(time[own], exposure[own])
-    place = time - refitted
-    # Dirt and wear go by the exposure, and the error by whichever is further.
-    elapsed, ahead = place.copy(), (place > 0) & (rate > 0)
-    np.divide(np.maximum(age - then, 0), rate, out=place, where=ahead)
-    np.maximum(place, elapsed, out=elapsed)
+    """Equations (1.4) and (8.3)."""
+    found = np.empty((6, len(time)))
+    for sensor in np.bincount(sensors).nonzero()[0].tolist():
+        fit, own = fit_of(sensor), (sensors == sensor).nonzero()[0]
+        _correct(fit, own, time, fit.age(time, exposure), values, covariates, found)
+    return Correction(found[0], found[1], found[2], found[3], found[4], found[5])
 
-    covariances, inputs = np.zeros((3, len(time))), []  # of the gain, of both, and of the zero
-    for fit, own in zip(fits, segments.slices, strict=True):
-        trajectory, knots = fit.trajectory, fit.trajectory.knots
-        gain[own] = np.interp(place[own], knots, trajectory.means[0])
-        covariances[0, own] = np.interp(elapsed[own], knots, trajectory.covariances[0, 0])
-        if fit.curve:
-            gain[own] += fit.curve.at(age[own])
-        if trajectory.has_zero:
-            zero[own] = np.interp(place[own], knots, trajectory.means[1])
-            for row in range(2):
-                covariances[1 + row, own] = np.interp(
-                    elapsed[own], knots, trajectory.covariances[row, 1]
-                )
-        if effects := trajectory.effects:
-            found = effects.at(values[own], covariates[order[own]])
-            gain[own] += found.means[0]
-            zero[own] += found.means[1]
-            covariances[::2, own] += found.variances
-            slope[own] = found.slope
-            inputs.append(
-                (own, effects, found, np.interp(elapsed[own], knots, np.arange(len(knots))))
+
+@local
+def _correct(
+    fit: SensorFit,
+    own: Ints,
+    times: Longs,
+    ages: Vector,
+    readings: Floats,
+    covariates: Floats,
+    found: OutMatrix,
+) -> None:
+    """Fills in one sensor's columns of `found`, whose rows are those of a Correction."""
+    trajectory, effects = fit.trajectory, fit.trajectory.effects
+    rows: Longs = own
+    values: Vector = readings
+    knots: Vector = trajectory.knots
+    means: Matrix = trajectory.means
+    covariances: Cube = trajectory.covariances
+    refitted: Int = trajectory.time
+    then: float = trajectory.age
+    rate: float = trajectory.rate
+    has_zero: Bool = trajectory.has_zero
+    stated: float = fit.offset
+    flattest: float = FLATTEST
+    span: float = fit.curve.span if fit.curve else 0.0
+    if span:
+        wear: Vector = fit.curve.table  # type: ignore[union-attr]
+        grid: Vector = GRID
+    if effects:
+        by_inputs = effects.at(readings.take(own), covariates.take(own, 0))
+        added: Matrix = by_inputs.means
+        doubts: Matrix = by_inputs.variances
+        slopes: Vector = by_inputs.slope
+        derivatives: OutMatrix = np.empty((3, len(rows)))
+    has_effects: Bool = effects is not None
+
+    cell, error_cell, wear_cell, last = 0, 0, 0, len(knots) - 1
+    for index in range(len(rows)):
+        row = rows[index]
+        # Dirt and wear go by the exposure, and the error by whichever is further.
+        place = elapsed = 1.0 * (times[row] - refitted)
+        if elapsed > 0 and rate > 0:
+            place = max(ages[row] - then, 0) / rate
+            elapsed = max(place, elapsed)
+        cell, error_cell = _cell(knots, place, cell), _cell(knots, elapsed, error_cell)
+        share, error_share = _share(knots, cell, place), _share(knots, error_cell, elapsed)
+        after, error_after = min(cell + 1, last), min(error_cell + 1, last)
+
+        gain: float = _mixed(means[0, cell], means[0, after], share)
+        zero, slope = stated, 0.0
+        of_gain = _mixed(covariances[0, 0, error_cell], covariances[0, 0, error_after], error_share)
+        of_both = of_zero = 0.0
+        if span:
+            worn = ages[row] / span
+            wear_cell = _cell(grid, worn, wear_cell)
+            part = _share(grid, wear_cell, worn)
+            gain += _mixed(wear[wear_cell], wear[min(wear_cell + 1, len(grid) - 1)], part)
+        if has_zero:
+            zero = _mixed(means[1, cell], means[1, after], share)
+            of_both = _mixed(
+                covariances[0, 1, error_cell], covariances[0, 1, error_after], error_share
             )
+            of_zero = _mixed(
+                covariances[1, 1, error_cell], covariances[1, 1, error_after], error_share
+            )
+        if has_effects:
+            gain, zero, slope = gain + added[0, index], zero + added[1, index], slopes[index]
+            of_gain, of_zero = of_gain + doubts[0, index], of_zero + doubts[1, index]
 
-    gain = np.minimum(np.maximum(gain, -_LARGEST), _LARGEST)
-    corrected, inverse = Line(gain, zero).signal(values), np.exp(-gain)
-    variance = (covariances[0] * corrected + 2 * covariances[1] * inverse) * corrected
-    variance += covariances[2] * inverse * inverse
-    for own, effects, found, between in inputs:
-        variance[own] += effects.variance(found.columns, between, corrected[own], inverse[own])
-    back = np.empty_like(order)
-    back[order] = np.arange(len(order))
-    columns = corrected, gain, zero, steepness(slope), np.maximum(variance, 0), age
-    return Correction._make([each[back] for each in columns])
+        gain = min(max(gain, -_LARGEST), _LARGEST)
+        inverse = exp(-gain)
+        corrected = (values[row] - zero) * inverse
+        found[0, row], found[1, row], found[2, row] = corrected, gain, zero
+        found[3, row] = copysign(max(abs(1 - slope), flattest), 1 - slope)
+        variance = (of_gain * corrected + 2 * of_both * inverse) * corrected + of_zero * inverse**2
+        found[4, row], found[5, row] = variance, ages[row]
+        if has_effects:
+            derivatives[0, index], derivatives[1, index] = corrected, inverse
+            derivatives[2, index] = error_cell + error_share
+
+    if effects:
+        more: Vector = effects.variance(by_inputs.columns, derivatives[2], derivatives[:2])
+    for index in range(len(rows)):
+        found[4, rows[index]] = max(found[4, rows[index]] + (more[index] if has_effects else 0), 0)
+
+
+@local
+def _cell(knots: Vector, place: float, likely: Int) -> Int:
+    """The last knot at or before a place, or else the first knot."""
+    if knots[likely] <= place and (likely + 1 == len(knots) or place < knots[likely + 1]):
+        return likely
+    cell, width = 0, len(knots)
+    while width > 1:
+        half = width >> 1
+        cell += half if knots[cell + half] <= place else 0
+        width -= half
+    return cell
+
+
+@local
+def _share(knots: Vector, cell: Int, place: float) -> float:
+    """Of the way to the next knot; 0 beyond the ends."""
+    if cell + 1 == len(knots) or place <= knots[cell]:
+        return 0.0
+    return float((place - knots[cell]) / (knots[cell + 1] - knots[cell]))
+
+
+@local
+def _mixed(first: float, second: float, share: float) -> float:
+    return first + share * (second - first)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from streamfuse.calibration.comparisons.linearised import wander_in
+from streamfuse.calibration.comparisons.wandering import wander_in
 from streamfuse.calibration.model import ENOUGH
 from streamfuse.calibration.record import bins as binning
 from streamfuse.calibration.record.history import Calibration
@@ -95,7 +95,7 @@ def _tell(
         np.array([times[0], times[0], *(each.time for each in refitted)]),
         np.array([*exposures, *used]),
         bins["value"][-1][sides],
-        bins["covariates"][-1][sides, : setup.covariates],
+        bins["covariates"][-1][sides, : setup.covariates].astype(float),
     )
     variances = found.variance / (
         1 if setup.comparison.fits_zeros else found.values[:2].mean() ** 2
@@ -123,4 +123,5 @@ def _residuals(
     errors = sides.variances / np.square(sides.factors) * calibration.sizes.get("noise", 1) ** 2
     wanders = wander_in(bins, calibration)
     residuals, _, slopes = setup.comparison.residuals(corrected, errors, wanders, [])
-    return residuals, ((errors + wanders) * np.square(slopes)).sum(1)
+    parts = (errors + wanders) * np.square(slopes)
+    return residuals, parts[:, 0] + parts[:, 1]

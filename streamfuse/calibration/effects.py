@@ -1,6 +1,5 @@
 """What the covariates and the reading itself do to a sensor's gain and zero, as tables: (8.4)."""
 
-from functools import reduce
 from typing import NamedTuple
 
 import msgspec
@@ -9,9 +8,23 @@ from numpy.typing import NDArray
 
 from streamfuse.calibration.record.moments import WILD
 from streamfuse.calibration.terms.shapes import BEYOND
+from streamfuse.compiled import (
+    NAN,
+    Cube,
+    Int,
+    Longs,
+    Matrix,
+    OutCube,
+    OutMatrix,
+    OutVector,
+    SingleCube,
+    SingleMatrix,
+    Vector,
+    isnan,
+)
 from streamfuse.readings import Floats, Ints
 
-_STRAIGHTENS = 4  # standard deviations beyond the knots, after which a bend is no longer feared
+_STRAIGHTENS: float = 4  # standard deviations beyond the knots, after which no bend is feared
 
 
 class Found(NamedTuple):
@@ -38,60 +51,81 @@ class Effects(msgspec.Struct):
     # the curvature, for each standard deviation.
     doubts: Floats
     fitted: Ints  # the weights that have an error, as places in the flattened `weights`
-    root: NDArray[np.float32]  # of their covariance
+    root: NDArray[np.float32]  # of their covariance, as a lower triangle
     ties: NDArray[
         np.float32
     ]  # by row and knot of the trajectory, its share in each of those errors
 
-    def at(self, readings: Floats, covariates: Floats) -> Found:
+    def at(self, readings: Vector, covariates: Matrix) -> Found:
         """A covariate that is missing or wild, or that is no longer configured, is at its mean."""
-        (centres, means, stds), (count, last, _) = self.usual[..., None], self.bases.shape
-        given = np.full((count, len(readings)), np.nan)
-        given[0], given[1 : 1 + covariates.shape[1]] = readings, covariates.T[: count - 1]
-        missing = ~(np.abs(given - means) <= WILD * stds)
-        missing[0], variances = False, np.zeros((2, len(readings)))
-        if missing.any():
-            variances += self._doubt(0, missing * np.where(np.isnan(given), 1, WILD))
-            given = np.where(missing, means, given)
-        firsts, widths = self.knots[:, :1], self.knots[:, 1:2] - self.knots[:, :1]
-        places = (given - (centres + firsts)) / widths
-        within = np.minimum(np.maximum(places, 0), last - 1)
-        margins = (np.arange(count) > 0)[:, None] * (last - 1) * BEYOND / (1 + 2 * BEYOND)
-        beyond = np.maximum(np.maximum(margins - places, places - (last - 1 - margins)), 0)
-        beyond *= widths / stds
-        if beyond.any():
-            bend = beyond * beyond / (2 + 2 * beyond / _STRAIGHTENS)
-            variances += self._doubt(1, beyond) + self._doubt(2, bend)
+        usual: Matrix = self.usual
+        knots: Matrix = self.knots
+        bases: Cube = self.bases
+        weights: Cube = self.weights
+        doubts: Cube = self.doubts
+        count, last, functions = bases.shape[0], bases.shape[1] - 1, bases.shape[2]
+        wild: float = WILD
+        margin: float = last * BEYOND / (1 + 2 * BEYOND)  # the knots outside what was compared
+        totals, result = np.zeros((5, len(readings))), np.empty((len(readings), count, functions))
+        found: OutMatrix = totals  # the two means, the two variances, and the slope
+        columns: OutCube = result
+        for row in range(len(readings)):
+            for index in range(count):
+                given, missing, std = readings[row], 0.0, usual[2, index]
+                if index:
+                    given = covariates[row, index - 1] if index <= covariates.shape[1] else NAN
+                    if not abs(given - usual[1, index]) <= wild * std:
+                        given, missing = usual[1, index], 1.0 if isnan(given) else wild
+                width, inset = knots[index, 1] - knots[index, 0], margin if index else 0.0
+                place = (given - (usual[0, index] + knots[index, 0])) / width
+                beyond = max(inset - place, place - (last - inset), 0) * width / std
+                bend = beyond * beyond / (2 + 2 * beyond / _STRAIGHTENS)
+                cell: Int = int(min(max(place, 0), last - 1))
+                for function in range(functions):
+                    rise = bases[index, cell + 1, function] - bases[index, cell, function]
+                    column = bases[index, cell, function] + (place - cell) * rise
+                    columns[row, index, function] = column
+                    found[0, row] += column * weights[0, index, function]
+                    found[1, row] += column * weights[1, index, function]
+                    if not index:
+                        found[4, row] += rise * weights[1, 0, function] / width
+                for effect in range(2 if missing or beyond else 0):
+                    found[2 + effect, row] += (
+                        (doubts[effect, 0, index] * missing) ** 2
+                        + (doubts[effect, 1, index] * beyond) ** 2
+                        + (doubts[effect, 2, index] * bend) ** 2
+                    )
+        return Found(totals[:2], totals[2:4], result, totals[4])
 
-        cells = np.minimum(within.astype(np.int64), last - 2)
-        parts, cells = places - cells, cells + last * np.arange(count)[:, None]
-        sums = (self.bases * self.weights[:, :, None]).sum(3).reshape(2, -1)
-        bases = self.bases.reshape(count * last, -1)
-        left, columns = sums.take(cells, 1), bases.take(cells.T, 0)
-        rises = sums.take(cells + 1, 1) - left
-        columns += parts.T[..., None] * (bases.take(cells.T + 1, 0) - columns)
-        return Found(_total(left + parts * rises), variances, columns, rises[1, 0] / widths[0])
-
-    def variance(self, columns: Floats, places: Floats, by_gain: Floats, by_zero: Floats) -> Floats:
+    def variance(self, columns: Floats, places: Vector, derivatives: Matrix) -> Floats:
         """What the weights add to the variance of values that have these derivatives.
 
-        `places` count the knots of the trajectory.
+        Those are by the gain and by the zero. `places` count the knots of the trajectory.
         """
-        on_zero, own = np.divmod(self.fitted, self.weights[0].size)
-        derivatives = np.array((by_gain, by_zero)).T
-        loadings = columns.reshape(len(columns), -1).take(own, 1) * derivatives.take(on_zero, 1)
-        # One product for each row, so that a row's result does not depend on the other rows.
-        errors = loadings[:, None] @ self.root.astype(float)
-        tied, left = errors[:, 0].copy(), places.astype(np.int64)
-        for ties, each in zip(self.ties.astype(float), 2 * derivatives.T, strict=False):
-            tied += ties.take(left, 0) * (each * (1 + left - places))[:, None]
-            tied += ties.take(left + 1, 0, mode="clip") * (each * (places - left))[:, None]
-        return np.asarray((errors @ tied[..., None]).ravel())
-
-    def _doubt(self, kind: int, factors: Floats) -> Floats:
-        return _total(np.square(self.doubts[:, kind, :, None] * factors))
-
-
-def _total(parts: Floats) -> Floats:
-    """Over the inputs, in their order. `sum` would take another order if there is only one row."""
-    return np.asarray(reduce(np.add, parts.swapaxes(0, 1)))
+        flat: Matrix = columns.reshape(len(columns), -1)
+        fitted: Longs = self.fitted
+        root: SingleMatrix = self.root
+        ties: SingleCube = self.ties
+        errors: OutVector = np.empty(root.shape[1])
+        result = np.zeros(len(places))
+        variances: OutVector = result
+        for row in range(len(places)):
+            errors[:] = 0
+            for weight in range(len(fitted)):
+                effect = 1 if fitted[weight] >= flat.shape[1] else 0
+                loading = (
+                    flat[row, fitted[weight] - effect * flat.shape[1]] * derivatives[effect, row]
+                )
+                for source in range(min(weight + 1, len(errors))):  # the root is a lower triangle
+                    errors[source] += loading * root[weight, source]
+            cell: Int = int(places[row])
+            after, share = min(cell + 1, ties.shape[1] - 1), places[row] - cell
+            for source in range(len(errors)):
+                tied: float = errors[source]
+                for effect in range(ties.shape[0]):
+                    tie = (1 - share) * ties[effect, cell, source] + share * ties[
+                        effect, after, source
+                    ]
+                    tied += 2 * derivatives[effect, row] * tie
+                variances[row] += errors[source] * tied
+        return result

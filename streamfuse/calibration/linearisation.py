@@ -56,21 +56,21 @@ class Linearisation:
         """The signal's change for each unit of its reading, at its nominal gain and its slope."""
         return steepness(self.slopes.item(sensor)).item() * math.exp(-self.frames.nominal[sensor])
 
-    def explained(self, sensor: int, error: float = 0.0) -> float:
+    def explained(self, sensor: int, *errors: float) -> list[float]:
         """The share of the reference's variance that a sensor explains, if its zero is free.
 
         Its drift may explain some too, so this is no more than its slope alone accounts for, once
-        `error` is taken off that.
+        each of these errors is taken off that.
         """
         link, bins = (sensor, self.standard), self.comparisons.bins
         if not (self.checked and self.setup.free_zeros.item(sensor)):
-            return 1.0
-        if len(rows := self.comparisons.links.get(link, ())) < _FEWEST:
-            return 1.0
+            return [1.0] * len(errors)
+        if (rows := self.comparisons.links.get(link)) is None or len(rows) < _FEWEST:
+            return [1.0] * len(errors)
         own, seen = bins["value"][rows].var(0) + 1e-300
-        slope = max(abs(1 - self.slopes.item(sensor)) - error, 0)
-        slope *= math.exp(self.frames.nominal[self.standard] - self.frames.nominal[sensor])
-        return min(self.comparisons.explained(rows), float(slope**2 * own / seen))
+        own *= math.exp(2 * (self.frames.nominal[self.standard] - self.frames.nominal[sensor]))
+        slope, share = abs(1 - self.slopes.item(sensor)), self.comparisons.explained(rows)
+        return [min(share, float(max(slope - error, 0) ** 2 * own / seen)) for error in errors]
 
     def _linearise(self, bins: Rows, slopes: Floats, earlier: Design | None) -> None:
         calibration, setup, self.slopes = self.calibration, self.setup, slopes

@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from streamfuse.calibration.comparisons.linearised import wander_in
+from streamfuse.calibration.comparisons.wandering import wander_in
 from streamfuse.calibration.inference.fit import size_of
 from streamfuse.calibration.record import bins as binning
 from streamfuse.calibration.refit import Refitted
@@ -59,7 +59,10 @@ def misfits(refitted: Refitted) -> Iterator[Misfit]:
         if rises >= max(_RECOVERIES, _MOSTLY * len(sizes)):
             found.append(Misfit("recovers" if setup.wears[sensor] else "role", sensor, rises))
     for sensor in model.fallible if len(model.comparisons.bins) >= 2 * _FEWEST else ():
-        if abs(1 - model.slopes[sensor]) < 0.5 and (share := model.explained(sensor)) < INFORMATIVE:
+        if (
+            abs(1 - model.slopes[sensor]) < 0.5
+            and (share := model.explained(sensor, 0)[0]) < INFORMATIVE
+        ):
             found.append(Misfit("slope", sensor, share))
     yield from found or _wandering(refitted)
 
@@ -98,6 +101,8 @@ def idle_covariates(refitted: Refitted) -> Iterator[tuple[str, int, int]]:
     values /= np.maximum(np.linalg.norm(values, axis=0), 1e-100)
     alike = np.abs(values.T @ values) > 1 - 1e-6
     for index, moments in enumerate(calibration.covariates[:count]):
+        if moments.offered < 2 * _FEWEST:  # it has only just been added to the configuration
+            continue
         if not moments.varies:
             yield "constant" if moments.count else "missing", index, index
         elif alike[index, :index].any() and len(np.unique(values[:, index])) >= _FEWEST:

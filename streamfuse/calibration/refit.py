@@ -19,6 +19,7 @@ from streamfuse.calibration.comparisons.linearised import NOISES
 from streamfuse.calibration.inference import sizes, trust
 from streamfuse.calibration.inference.constraints import constrained
 from streamfuse.calibration.inference.fit import Fit
+from streamfuse.calibration.inference.prediction import Absorbed
 from streamfuse.calibration.inference.program import FitError, SolveInterrupted
 from streamfuse.calibration.model import Model
 from streamfuse.calibration.record.history import Calibration
@@ -222,8 +223,10 @@ def _refit(before: Calibration, request: Request) -> Refitted:
     rivals = None if log_odds is None else trial.rivals(effort.candidates)
     judgement = trust.judged(fit, trial.series)
     rest = next(iter(rests.values())) if len(rests) == 1 else fitting.without(fit, model.families)
-    possible = rivals.at_least(log_odds).averaged() if rivals and log_odds is not None else None
-    solved = tabulation.Solved(model, fit, rest, curves, givens, possible)
+    absorbed = [Absorbed.of(rest, given) for given in givens]
+    if rivals and log_odds is not None:
+        absorbed.append(Absorbed.of(fit, rivals.at_least(log_odds).averaged()))
+    solved = tabulation.Solved(model, fit, rest, curves, absorbed)
     boundaries = with_sizes(trial.boundaries, model, fit)
     bins, used = before.bins.copy(), model.used
     bins[used] = model.comparisons.settled(fitted)

@@ -1,4 +1,4 @@
-"""How the signal follows from a reading: equation (1.1). No other module has this formula.
+"""How the signal follows from a reading: equation (1.1).
 
     signal = exp(-gain) * ((reading - offset - slope * (reading - centre)) / exp(nominal) - zero)
 
@@ -7,6 +7,9 @@ which wears. `zero` is in the signal's units, so its priors hold whatever the se
 are. `slope` turns the line about a usual reading, so doubt about it leaves that reading where it
 is. The signal is linear in it: at 1 the reading tells nothing, and above 1 it falls as the signal
 rises.
+
+No other module has this formula. The compiled loops that correct readings repeat only its last
+step, `Line.signal`, and `steepness`.
 """
 
 from typing import NamedTuple

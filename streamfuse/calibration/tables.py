@@ -64,7 +64,7 @@ def effects_of(
     # right for readings like those compared. Where it explains hardly anything, the signal may just
     # have been steady, so beyond those readings the slope is the nominal one again.
     slope, error = weights.item(1, 0, 0), variances.item(1, 0, 0) ** 0.5
-    shares = model.explained(sensor), model.explained(sensor, 2 * error)
+    shares = model.explained(sensor, 0, 2 * error)
     restored, at_most = (1 / (1 + (share / INFORMATIVE) ** 4) for share in shares)
     bases[0, [0, -1], 0] += restored * (bases[0, [1, -2], 0] - bases[0, [0, -1], 0])
     unsure = (1 - slope) * (1 - shares[0]), slope * (at_most - restored / 2)

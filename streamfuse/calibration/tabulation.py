@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from streamfuse.calibration import tables
 from streamfuse.calibration.correction import Trajectory
 from streamfuse.calibration.inference.fit import Fit, size_of
-from streamfuse.calibration.inference.prediction import Given, Posterior, Predictor
+from streamfuse.calibration.inference.prediction import Absorbed, Posterior, Predictor
 from streamfuse.calibration.model import Model
 from streamfuse.calibration.record.history import Calibration, SensorHistory
 from streamfuse.calibration.record.points import points_at
@@ -34,15 +34,14 @@ class Solved(NamedTuple):
     fit: Fit  # with the wear curves as free terms
     rest: Fit  # without them
     curves: Mapping[int, Curve]  # by main
-    wear: Sequence[Given]  # those curves, with their errors
-    steps: Given | None  # that are only possible
+    givens: Sequence[Absorbed]  # those curves with their errors, and any steps that are possible
 
     def posterior(self, predictor: Predictor) -> Posterior:
         """At the predictor's points."""
         found = predictor.of(self.rest, self.fit)
-        for given in self.wear:
-            found = found.plus(predictor.beside(self.rest, given))
-        return found.plus(predictor.beside(self.fit, self.steps)) if self.steps else found
+        for given in self.givens:
+            found = found.plus(predictor.beside(given))
+        return found
 
 
 def tabulated(
@@ -123,6 +122,8 @@ def _tabulated(
         # Each of the two has been given half of their drift, and all of it may be either's.
         paths = _drift(solved.fit, sensor, points.time)
         covariances += paths[:, None] * paths
+    if not math.isfinite(means.sum() + covariances.sum()):  # a compiled loop does not raise
+        raise FloatingPointError("the fitted response is not finite")
     units = np.array([1, math.exp(frame.nominal)])[: len(rows)]
     trajectory = Trajectory(
         time=now,

@@ -54,7 +54,10 @@ class Tally:
 def _at_one_time(table: Corrected) -> int:
     """The readings that share their sensor and time with a different value. They are adjacent."""
     time, sensor, raw = table.time, table.sensor, table.raw
-    if len(time) < 2 or not (same := (time[1:] == time[:-1]) & (sensor[1:] == sensor[:-1])).any():
+    same = time[1:] == time[:-1]
+    tied = same.nonzero()[0]
+    same[tied] = sensor[tied] == sensor[tied + 1]
+    if not same.any():
         return 0
     group = np.append(0, np.cumsum(~same))
     return int(np.isin(group, group[1:][same & (raw[1:] != raw[:-1])]).sum())

@@ -14,7 +14,7 @@ from streamfuse.calibration.record.links import reports_means
 from streamfuse.config.section import format_duration
 from streamfuse.engine.calibrator import Calibrator
 from streamfuse.engine.context import Context
-from streamfuse.engine.corrector import Corrector, correct_summaries
+from streamfuse.engine.corrector import Corrector
 from streamfuse.engine.state import Learnt, Recent
 from streamfuse.fusion.estimates import SmoothingTask
 from streamfuse.fusion.fuser import BLOCK
@@ -56,20 +56,20 @@ class Blocks:
         past = self._learnt.fuser.past
         return rows[rows["window"].searchsorted(past.window, "right") :] if past else rows
 
-    async def close(self, *, last: bool = False) -> list[SmoothingTask]:
+    def close(self, *, last: bool = False) -> list[SmoothingTask]:
         """Close the open block, and return the work for the windows that become final."""
         learnt, block, found = self._learnt, self._recent.block, None
         self._recent.block = np.empty(0, block.dtype)
         if len(block) or len(learnt.rows):
-            found = await self._learn(block, last=last)
-        tasks = await self._finalise(found, last=last)
+            found = self._learn(block, last=last)
+        tasks = self._finalise(found, last=last)
         if not last:
             # The last window stays in any case, since a gap is measured from it.
             needed = len(self.unfinal(learnt.rows)) if self._context.publishes else len(block)
             learnt.rows = copied(learnt.rows[-max(needed, learnt.unlearnt, 1) :])
         return tasks
 
-    async def _learn(self, block: Rows, *, last: bool) -> Observations | None:
+    def _learn(self, block: Rows, *, last: bool) -> Observations | None:
         """Returns the observations that are not final, if they come about on the way."""
         context, learnt, corrector = self._context, self._learnt, self.corrector
         hyperparameters, before = learnt.hyperparameters, learnt.rows
@@ -82,7 +82,7 @@ class Blocks:
 
         met, pending = hyperparameters.guess_noise(block), learnt.unlearnt + len(block)
         if not hyperparameters.windows:
-            await hyperparameters.guess_kernel(await correct_summaries(corrector, rows))
+            hyperparameters.guess_kernel(corrector.summaries(rows))
         grown = learnt.windows >= 2 * hyperparameters.windows or pending >= _EPOCH
         grown = grown or (pending > 0 and hyperparameters.outgrown(rows[-pending:]))
         if epoch := bool(pending) and (met or grown or last):
@@ -92,13 +92,11 @@ class Blocks:
 
         found = None
         if len(hyperparameters.noises) > 1 and len(block):
-            block, found = await self._without_faults(block, with_earlier=not epoch)
+            block, found = self._without_faults(block, with_earlier=not epoch)
             rows = learnt.rows = rows if found else join(before, block)
         learnt.unlearnt += len(block)
         if epoch and learnt.unlearnt:
-            await hyperparameters.learn(
-                await correct_summaries(corrector, rows[-learnt.unlearnt :])
-            )
+            hyperparameters.learn(corrector.summaries(rows[-learnt.unlearnt :]))
             hyperparameters.trust(references)
             learnt.unlearnt = 0
         groups = {context.setup.groups.item(sensor) for sensor in learnt.calibration.sensors}
@@ -115,7 +113,7 @@ class Blocks:
                 block["sampling_error"][own], block["phase"][own] = 0, 0.5
                 block["time"][own] = (2 * block["window"][own] + 1) * self._context.window // 2
 
-    async def _without_faults(
+    def _without_faults(
         self, block: Rows, *, with_earlier: bool
     ) -> tuple[Rows, Observations | None]:
         """The rows less those of sensors that contradict the others.
@@ -125,8 +123,8 @@ class Blocks:
         context, learnt = self._context, self._learnt
         with_earlier = with_earlier and context.publishes
         rows, own = self.unfinal(learnt.rows) if with_earlier else block, slice(-len(block), None)
-        means = await correct_summaries(self.corrector, rows)
-        found = await observe(learnt.hyperparameters, means)
+        means = self.corrector.summaries(rows)
+        found = observe(learnt.hyperparameters, means)
         used, faults = learnt.fault_detector.check(
             means.take(own), found.for_rows(own), self.corrector.near_zero
         )
@@ -137,7 +135,7 @@ class Blocks:
             return block.take(used), None
         return block, found if with_earlier else None
 
-    async def _finalise(self, found: Observations | None, *, last: bool) -> list[SmoothingTask]:
+    def _finalise(self, found: Observations | None, *, last: bool) -> list[SmoothingTask]:
         context, learnt, tasks = self._context, self._learnt, []
         lag = 0 if last else _LAG if context.pass_ == "live" else _HINDSIGHT_LAG
         if not context.publishes or not len(rows := self.unfinal(learnt.rows)):
@@ -145,11 +143,11 @@ class Blocks:
         left = int(np.count_nonzero(starts(rows["window"]))) - lag
         while left >= (1 if last else BLOCK):
             if found is None:
-                means = await correct_summaries(self.corrector, rows)
-                found = await observe(learnt.hyperparameters, means)
+                means = self.corrector.summaries(rows)
+                found = observe(learnt.hyperparameters, means)
             ahead, count = found.latest(left + lag), min(left, BLOCK)
             tasks.append(
-                await learnt.fuser.finalise(ahead, learnt.hyperparameters, count, context.window)
+                learnt.fuser.finalise(ahead, learnt.hyperparameters, count, context.window)
             )
             left -= count
         return tasks

@@ -11,7 +11,7 @@ from streamfuse.arrays import join
 from streamfuse.calibration import due, folding
 from streamfuse.calibration.inference.program import FitError
 from streamfuse.calibration.model import ENOUGH
-from streamfuse.calibration.record import links, periods
+from streamfuse.calibration.record import links, periods, weighing
 from streamfuse.calibration.record.bins import factors, sides, too_many
 from streamfuse.calibration.record.history import Archive, SensorHistory
 from streamfuse.calibration.record.moments import Moments
@@ -19,7 +19,7 @@ from streamfuse.calibration.record.periods import Boundary
 from streamfuse.calibration.refit import HINDSIGHT, LIVE, Request, refit
 from streamfuse.calibration.setup import White
 from streamfuse.engine.context import Context
-from streamfuse.engine.corrector import Corrector, correct_summaries
+from streamfuse.engine.corrector import Corrector
 from streamfuse.engine.curve_rows import curve_rows
 from streamfuse.engine.diagnosis import Diagnosis
 from streamfuse.engine.service import Entry
@@ -184,7 +184,7 @@ class Calibrator:
                 self._archive.boundaries += before.boundaries[:gone]
         learnt.calibration.thin(setup, white)
 
-    def _compare(self, block: Rows, errors: links.Errors) -> bool:
+    def _compare(self, block: Rows, errors: weighing.Errors) -> bool:
         """Add the block's bins, and its sensors' jumps. True if there were any bins."""
         learnt, recent, setup = self._learnt, self._recent, self._context.setup
         calibration, rows = learnt.calibration, join(learnt.tail, block)
@@ -192,8 +192,8 @@ class Calibrator:
             errors = errors.with_guesses(rows, calibration.unmeasured(setup))
         bins, recent.bins = recent.bins, recent.bins[:0].copy()
         if couples := links.couples(rows, len(learnt.tail), setup, calibration):
-            bins = join(links.from_summaries(rows, couples, errors, setup.window), bins)
-        bins = links.chosen(bins, block, setup)
+            bins = join(weighing.from_summaries(rows, couples, errors, setup.window), bins)
+        bins = links.chosen(bins, block, setup) if len(bins) else bins
         if notes := [each for each in calibration.boundaries if each.kind != "step"]:
             linked = (bins["sensor"][:, None] == np.reshape(setup.links, (-1, 2))).all(2).any(1)
             others, bins = bins.compress(~linked), bins.compress(linked)
@@ -209,13 +209,13 @@ class Calibrator:
             self._note_jumps(rows, errors)
         return len(bins) > 0
 
-    def _note_jumps(self, rows: Rows, errors: links.Errors) -> None:
+    def _note_jumps(self, rows: Rows, errors: weighing.Errors) -> None:
         """`rows` are the tail and the block."""
         learnt, setup, old = self._learnt, self._context.setup, len(self._learnt.tail)
         order = rows["sensor"].argsort(kind="stable")
         by_sensor, places, tail = rows.take(order), order.tolist(), []
         sensors, times = by_sensor["sensor"].tolist(), by_sensor["time"].tolist()
-        moves, stds = (each.tolist() for each in links.moves(by_sensor, errors, setup.window))
+        moves, stds = weighing.moves(by_sensor, errors, setup.window)
         for sensor, history in learnt.calibration.sensors.items():
             start, stop = bisect_left(sensors, sensor), bisect_right(sensors, sensor)
             if start < stop and places[stop - 1] >= old and sensor not in setup.references:
@@ -247,7 +247,7 @@ class Calibrator:
             refitted = None
         former = learnt.tail.compress(learnt.tail["sensor"] == standard)[-1:]
         rescaled = refitted and len(former) and refitted.calibration.standard(setup) != standard
-        was = correct_summaries.alone(self._corrector, former) if rescaled else None
+        was = self._corrector.summaries(former) if rescaled else None
         calibration = learnt.calibration = refitted.calibration if refitted else before
         calibration.blocks, calibration.fitted_windows = 0, float(calibration.bins["windows"].sum())
         if len(calibration.bins):
@@ -263,7 +263,7 @@ class Calibrator:
             factors(calibration.bins),
         )
         if was:
-            found = correct_summaries.alone(self._corrector, former)
+            found = self._corrector.summaries(former)
             factor = float(found.amplification[0] / was.amplification[0]) ** 0.5
             shift = float(found.means[0] - factor * was.means[0])
             learnt.hyperparameters.rescale(factor, shift)

@@ -1,25 +1,31 @@
-"""Applies the units' calibrations to their readings and summaries."""
+"""Applies a unit's calibration to its readings and summaries."""
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from streamfuse.arrays import Segments, join
-from streamfuse.calibration.correction import Correction, SensorFit, correct
-from streamfuse.calibration.record.links import Errors
-from streamfuse.columnar import columnar
+from streamfuse.calibration.correction import Correction
+from streamfuse.calibration.record.weighing import Errors
+from streamfuse.compiled import Int, Longs, Matrix, OutMatrix, Vector, exp, isnan, sqrt
 from streamfuse.engine.context import Context
 from streamfuse.engine.state import Learnt
 from streamfuse.fusion.noise import UNKNOWN_NOISE
 from streamfuse.fusion.observations import SensorMeans
 from streamfuse.readings import Floats, Ints, Rows
-from streamfuse.windows.summary import covariates_of
+from streamfuse.windows.summary import Judged
 
 # With nothing to compare it with, a sensor may lose this share in this many windows: heavy wear, in
 # a short life by windows that suit it.
 _LOSS, _LIFE = 0.2, 2_000
+
+
+class CorrectedReadings(NamedTuple):
+    """What becomes of some readings."""
+
+    values: Floats
+    stds: Floats
+    ages: Floats  # of their sensors
 
 
 class Corrector:
@@ -28,8 +34,25 @@ class Corrector:
     def __init__(self, context: Context, learnt: Learnt) -> None:
         self.setup, self._context, self._learnt = context.setup, context, learnt
 
-    def error_terms(self) -> list[tuple[float, ...]]:
-        """By sensor, those of `Errors`, with the noise as successive readings show it."""
+    def readings(self, readings: Judged) -> CorrectedReadings:
+        """Equation (11.1)."""
+        found, errors = self._corrected(*readings[:5])
+        return CorrectedReadings(found.values, errors[4], found.age)
+
+    def summaries(self, rows: Rows) -> SensorMeans:
+        """On the fused scale."""
+        covariates = rows["covariates"][:, : self.setup.covariates].astype(float)
+        sensors = rows["sensor"]
+        found, errors = self._corrected(
+            sensors, rows["time"], rows["mean"], rows["exposure"], covariates
+        )
+        reference = self.setup.reference.take(sensors)
+        return SensorMeans(
+            rows, found.values, errors[0], errors[1], errors[2], errors[3], reference
+        )
+
+    def errors(self) -> Errors:
+        """For weighing comparisons, with the noise as successive readings show it."""
         setup, hyperparameters = self.setup, self._learnt.hyperparameters
         found: list[tuple[float, ...]] = []
         process = hyperparameters.process_terms
@@ -40,11 +63,7 @@ class Corrector:
                 gain, zero = history.trajectory.straight(zero)
             noise = hyperparameters.noise_terms(sensor, as_learnt=True)
             found.append((*noise, *process, gain, zero))
-        return found
-
-    def errors(self) -> Errors:
-        """For weighing comparisons."""
-        return Errors._make(np.array(self.error_terms()).T)
+        return Errors(np.array(found))
 
     @property
     def near_zero(self) -> float:
@@ -52,7 +71,7 @@ class Corrector:
         spread: float = self._learnt.hyperparameters.variance**0.5
         return spread * self.setup.comparison.fits_zeros
 
-    def knows_wear(self, sensor: int) -> bool:
+    def knows_wear(self, sensor: Int) -> bool:
         """Whether any comparison measures a wearing sensor's loss."""
         calibration = self._learnt.calibration
         if self.setup.soils[sensor]:
@@ -60,11 +79,17 @@ class Corrector:
             return bool(history and history.compared and history.trajectory)
         return self.setup.groups.item(sensor) in calibration.curves
 
-    def fit_of(self, sensor: int) -> SensorFit:
-        """The calibration's."""
-        return self._learnt.calibration.fit_of(self.setup, sensor)
+    def _corrected(
+        self, sensors: Rows, time: Ints, raw: Floats, exposure: Floats, covariates: Floats
+    ) -> tuple[Correction, Floats]:
+        sensors = sensors.astype(np.int64)
+        found = self._learnt.calibration.correct(
+            self.setup, sensors, time, exposure, raw, covariates
+        )
+        table = np.array([self._allowances(sensor) for sensor in range(len(self.setup.roles))])
+        return found, _errors(found, sensors, raw, table)
 
-    def allowances(self, sensor: int) -> tuple[float, ...]:
+    def _allowances(self, sensor: Int) -> tuple[float, ...]:
         """The variances that the fit lacks, each as a floor and a slope by the squared level."""
         learnt, fallible = self._learnt, sensor not in self.setup.references
         history = learnt.calibration.sensors.get(sensor)
@@ -77,7 +102,7 @@ class Corrector:
             self._unknown_wear(sensor) ** 2,
         )
 
-    def _unknown_wear(self, sensor: int) -> float:
+    def _unknown_wear(self, sensor: Int) -> float:
         """With no curve, any of the change seen so far may be wear, and more as time passes."""
         if not self.setup.wears[sensor] or self.knows_wear(sensor):
             return 0.0
@@ -88,68 +113,27 @@ class Corrector:
         return float(min(max(changed, _LOSS * self._learnt.windows / _LIFE), _LOSS))
 
 
-class CorrectedReadings(NamedTuple):
-    """What becomes of some readings."""
-
-    values: Floats
-    stds: Floats
-    ages: Floats  # of their sensors
-
-
-@columnar
-def correct_readings(calls: Sequence[tuple[Corrector, Rows, Floats]]) -> list[CorrectedReadings]:
-    """Equation (11.1). A call has a unit's corrector, its readings, and their exposures."""
-    correctors, parts, exposures = zip(*calls, strict=True)
-    units, rows = Segments.of(parts), join(*parts)
-    covariates = covariates_of(rows, correctors[0].setup.covariates)
-    found, amplification, white, wander, shared = _corrected(
-        correctors, units, rows, np.concatenate(exposures), rows["value"], covariates
-    )
-    noise = white * amplification
-    if np.count_nonzero(unknown := np.isnan(noise)):
-        noise[unknown] = np.square(UNKNOWN_NOISE * found.values[unknown])
-    stds = np.sqrt(noise + found.variance + (wander + shared))
-    return list(map(CorrectedReadings, *map(units.split, (found.values, stds, found.age))))
-
-
-@columnar
-def correct_summaries(calls: Sequence[tuple[Corrector, Rows]]) -> list[SensorMeans]:
-    """A unit's summaries on the fused scale."""
-    correctors, parts = zip(*calls, strict=True)
-    units, rows, setup = Segments.of(parts), join(*parts), correctors[0].setup
-    covariates = rows["covariates"][:, : setup.covariates].astype(float)
-    found, amplification, _, wander, shared = _corrected(
-        correctors, units, rows, rows["exposure"], rows["mean"], covariates
-    )
-    columns = found.values, amplification, np.sqrt(found.variance), wander, shared
-    reference = setup.reference[rows["sensor"]]
-    return list(map(SensorMeans, parts, *map(units.split, (*columns, reference))))
-
-
-def _corrected(
-    correctors: Sequence[Corrector],
-    units: Segments,
-    rows: Rows,
-    exposure: Floats,
-    raw: Floats,
-    covariates: Floats,
-) -> tuple[Correction, Floats, Floats, Floats, Floats]:
-    """With the factor on raw variances, the raw noise's variance, and on the fused scale the own
-    and the shared wander's."""
-    count = len(correctors[0].setup.roles)
-    series: Ints = units.owners() * count + rows["sensor"]
-    found = correct(
-        lambda number: correctors[number // count].fit_of(number % count),
-        series, rows["time"], exposure, raw, covariates,
-    )  # fmt: skip
-    table = np.array([each.allowances(sensor) for each in correctors for sensor in range(count)])
-    floor, slope, own, own_slope, shared, shared_slope, offset, wear = table.T.take(series, 1)
-    squares = np.square(found.values)
-    amplification = np.exp(-2 * found.gain) * np.square(found.steepness)
-    return (
-        found._replace(variance=found.variance + offset + wear * squares),
-        amplification,
-        floor + slope * np.square(raw),
-        own + own_slope * squares,
-        shared + shared_slope * squares,
-    )
+def _errors(found: Correction, sensors: Longs, raw: Vector, allowances: Matrix) -> Floats:
+    """The rows are the factor on raw variances, the correction's error, the variances of the own
+    and the shared wander, and a single reading's whole error."""
+    values: Vector = found.values
+    gains: Vector = found.gain
+    steepness: Vector = found.steepness
+    variances: Vector = found.variance
+    unknown: float = UNKNOWN_NOISE
+    result = np.empty((5, len(raw)))
+    errors: OutMatrix = result
+    for row in range(len(raw)):
+        sensor, square = sensors[row], values[row] ** 2
+        amplification = exp(-2 * gains[row]) * steepness[row] ** 2
+        noise: float = (
+            allowances[sensor, 0] + allowances[sensor, 1] * raw[row] ** 2
+        ) * amplification
+        noise = unknown**2 * square if isnan(noise) else noise
+        own = allowances[sensor, 2] + allowances[sensor, 3] * square
+        shared = allowances[sensor, 4] + allowances[sensor, 5] * square
+        variance = variances[row] + allowances[sensor, 6] + allowances[sensor, 7] * square
+        errors[0, row], errors[1, row] = amplification, sqrt(variance)
+        errors[2, row], errors[3, row] = own, shared
+        errors[4, row] = sqrt(noise + variance + (own + shared))
+    return result

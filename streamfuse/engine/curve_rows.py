@@ -160,7 +160,7 @@ def _calibrations(context: Context, learnt: Learnt) -> dict[str, Table]:
     sizes = {sensor: each.readings.size or 1.0 for sensor, each in calibration.sensors.items()}
     fallible = (sizes.keys() & hyperparameters.noises.keys()).difference(setup.references)
     noise = min((hyperparameters.typical_noise(each) / sizes[each] for each in fallible), default=1)
-    digits = max(4 - math.floor(math.log10(max(_FINEST, noise))), 7)
+    digits = max(4 - math.floor(math.log10(min(max(_FINEST, noise), 1))), 7)
     found = {}
     for sensor, settings in context.settings.configured.items():
         fit, reach = calibration.fit_of(setup, sensor), Reach()
@@ -192,7 +192,9 @@ def _cleanest(calibration: Calibration, sensor: int) -> float:
     )
     gains = bins["gain"][own].astype(float)
     if trajectory and trajectory.effects:  # a gain is stated at the covariates' centres
-        gains -= trajectory.effects.at(bins["value"][own], bins["covariates"][own]).means[0]
+        gains -= trajectory.effects.at(
+            bins["value"][own], bins["covariates"][own].astype(float)
+        ).means[0]
     return float(gains.max(initial=-np.inf))
 
 

@@ -11,12 +11,12 @@ import numpy as np
 from streamfuse.arrays import copied, join, join_columns
 from streamfuse.calibration.record.exposure import Exposure
 from streamfuse.calibration.record.history import Archive
-from streamfuse.calibration.record.links import from_pairs
 from streamfuse.calibration.record.pairs import Pairing
+from streamfuse.calibration.record.weighing import from_pairs
 from streamfuse.engine.blocks import Blocks
 from streamfuse.engine.context import Context
-from streamfuse.engine.corrector import CorrectedReadings, correct_readings
-from streamfuse.engine.reduction import Reduced, reduce
+from streamfuse.engine.corrector import CorrectedReadings
+from streamfuse.engine.reduction import paired, reduce
 from streamfuse.engine.rewind import resumption, rewind
 from streamfuse.engine.service import Entry
 from streamfuse.engine.silence import Cadence
@@ -31,6 +31,7 @@ from streamfuse.windows.duplicates import Fingerprints
 from streamfuse.windows.frontier import Behind
 from streamfuse.windows.outliers import Flags, RecentValues, find_outliers
 from streamfuse.windows.quarantine import Sender
+from streamfuse.windows.summary import Judged
 from streamfuse.windows.watermark import VOTES
 
 _SPIKY = (
@@ -84,15 +85,15 @@ class Pipeline:
             )
             self.context.event("clock_fault", now, int(rows["sensor"][-1]), message)
 
-    async def advance(self, behind: Behind) -> bool:
+    def advance(self, behind: Behind) -> bool:
         """Process the windows that have closed, and say whether any had."""
         waiting = self.aligner.quarantined()
-        stream = await self.aligner.release(behind)
+        stream = self.aligner.release(behind)
         if waiting != self.aligner.quarantined():
             self.changed.add("open")
         if stream is not None:
             self.changed |= {"open", "recent"}
-            await self._consume(stream, final=False)
+            self._consume(stream, final=False)
         return stream is not None
 
     def span(self) -> int:
@@ -102,17 +103,17 @@ class Pipeline:
         first = past.window * window if past else min(recent.began or clock, self.aligner.earliest)
         return (clock - first) // window if self.context.publishes else 0
 
-    async def close_block(self, *, last: bool = False) -> None:
+    def close_block(self, *, last: bool = False) -> None:
         """Close the open block."""
         self.changed |= {"recent", "learnt"}
-        self.tasks += await self.blocks.close(last=last)
+        self.tasks += self.blocks.close(last=last)
 
-    async def finish(self) -> bool:
+    def finish(self) -> bool:
         """At the end of input, process what is left. False if it has to be called again."""
-        stream = await self.aligner.flush(self.state.recent.began)
-        await self._consume(stream, final=not self.aligner.more)
+        stream = self.aligner.flush(self.state.recent.began)
+        self._consume(stream, final=not self.aligner.more)
         if not self.aligner.more:
-            await self.close_block(last=True)
+            self.close_block(last=True)
         return not self.aligner.more
 
     def collect(self) -> Results:
@@ -132,14 +133,14 @@ class Pipeline:
                 results.skipped[name, "duplicate"] += discards.duplicates
         return results
 
-    async def flags(self, stream: Rows, *, final: bool) -> Flags:
+    def flags(self, stream: Rows, *, final: bool) -> Flags:
         """Judge readings that follow those that have been processed."""
         context, recent = self.context, self.state.recent
         if recent.service.pauses or recent.service.waiting:
             stream = copied(stream)
             stream["bad"] |= recent.service.paused(stream)
         modes = context.settings.outliers
-        return await find_outliers(stream, recent.recent_values, modes, context.window, final)
+        return find_outliers(stream, recent.recent_values, modes, context.window, final)
 
     def _rewind_if_stranded(self, times: Ints, source: str, now: int) -> None:
         """Readings that go on from where the unit left the present show that it was wrong to."""
@@ -159,14 +160,14 @@ class Pipeline:
             self.aligner.rewind(time, now + slack)
             self.changed, self._stranded = set(PARTS), {}
 
-    async def _consume(self, stream: Rows, *, final: bool) -> None:
+    def _consume(self, stream: Rows, *, final: bool) -> None:
         context, recent = self.context, self.state.recent
         stream = join(recent.held, stream)
         if not len(stream):
             return
         if recent.began is None:
             recent.began = stream["time"].item(0)
-        outlier, recent.recent_values, onsets, witnessed = await self.flags(stream, final=final)
+        outlier, recent.recent_values, onsets, witnessed = self.flags(stream, final=final)
         stream, recent.held = stream[: len(outlier)], copied(stream[len(outlier) :])
         if not len(stream):
             return
@@ -177,9 +178,9 @@ class Pipeline:
             context.event("model_misfit", proof, None, _SPIKY)
 
         recent.service.note_serials(stream)
-        reduced = await reduce(context.setup, recent, stream, outlier, context.learns)
-        parts = await self._through_blocks(stream, reduced)
-        recent.exposures, recent.pairings = reduced.totals, reduced.pairings
+        reduced = reduce(context.setup, recent, stream, outlier)
+        parts = self._through_blocks(reduced.readings, reduced.rows)
+        recent.exposures = reduced.totals
         if context.learns:
             self._note_silences(reduced.rows)
         if not parts:
@@ -187,33 +188,32 @@ class Pipeline:
         values, stds, ages = join_columns([part for part, _ in parts])
         versions = np.array([version for _, version in parts]).repeat([len(p[0]) for p, _ in parts])
         columns = [stream["time"], context.names[stream["sensor"]], stream["value"], values]
-        columns += [ages, outlier, versions, stds]
+        columns += [ages, reduced.readings.outlier, versions, stds]
         if np.count_nonzero(late := stream["position"] == LATE):
             columns = [column[~late] for column in columns]
         if len(columns[0]):
             table = Corrected(context.instrument.name, context.unit, *columns)
             context.results.corrected.append(table)
 
-    async def _through_blocks(
-        self, stream: Rows, reduced: Reduced
-    ) -> list[tuple[CorrectedReadings, int]]:
+    def _through_blocks(self, readings: Judged, rows: Rows) -> list[tuple[CorrectedReadings, int]]:
         """Fill and close blocks, and apply notes.
 
         Returns the corrected readings in parts, each with the version that corrected it.
         """
         context, recent, blocks = self.context, self.state.recent, self.blocks
-        (exposure, _, rows, pairs, _), width = reduced, context.window
-        times, windows = stream["time"], rows["window"].tolist()
+        times, windows, width = readings.time, rows["window"].tolist(), context.window
+        pairs, after = paired(recent.pairings if context.learns else [], readings, width)
+        recent.pairings = after or recent.pairings
         occupied, completed = list(dict.fromkeys(windows)), pairs["end"] // width
 
         def exposure_before(note: Entry) -> float:
-            earlier = exposure[(stream["sensor"] == note.sensor) & (times < note.time)]
+            earlier = readings.exposure[(readings.sensor == note.sensor) & (times < note.time)]
             return float(earlier[-1]) if len(earlier) else recent.exposures[note.sensor].total
 
-        parts, done, paired = [], 0, 0
-        while done < len(stream):
+        parts, done, binned = [], 0, 0
+        while done < len(times):
             if not (room := blocks.room()):
-                await self.close_block()
+                self.close_block()
                 room = blocks.room()
             first = times.item(done) // width
             if (notes := recent.service.due((first + 1) * width)) and context.learns:
@@ -227,15 +227,12 @@ class Pipeline:
                 stop = min(stop, recent.service.waiting[0].time // width)
             own = slice(bisect_left(windows, first), bisect_left(windows, stop))
             recent.block = copied(recent.block, rows[own])
-            if context.learns and (upto := int(completed.searchsorted(stop))) > paired:
-                terms = blocks.corrector.error_terms()
-                recent.bins = copied(
-                    recent.bins, await from_pairs(pairs[paired:upto], terms, width)
-                )
-                paired = upto
+            if (upto := int(completed.searchsorted(stop))) > binned:
+                bins = from_pairs(pairs[binned:upto], blocks.corrector.errors(), width)
+                recent.bins, binned = copied(recent.bins, bins), upto
             own = slice(done, done := bisect_left(times, stop * width, done))
             if context.publishes:
-                found = await correct_readings(blocks.corrector, stream[own], exposure[own])
+                found = blocks.corrector.readings(Judged._make([each[own] for each in readings]))
                 parts.append((found, self.state.learnt.calibration.version))
         return parts
 

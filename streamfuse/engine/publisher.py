@@ -6,7 +6,6 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from streamfuse.arrays import join, join_columns
-from streamfuse.engine.corrector import correct_summaries
 from streamfuse.engine.forecast import Z95
 from streamfuse.engine.pipeline import Pipeline
 from streamfuse.engine.reduction import reduce
@@ -65,7 +64,7 @@ class Publisher:
         """Whether windows before this time have had no preview, or have had readings since."""
         return complete > min(self._shown, self.pipeline.aligner.earliest)
 
-    async def preview(self, complete: int) -> ProvisionalTask | None:
+    def preview(self, complete: int) -> ProvisionalTask | None:
         """For the windows before this time that lack one. They need not have closed."""
         aligner = self.pipeline.aligner
         if not self.lacks(complete):
@@ -73,7 +72,7 @@ class Publisher:
         first, unchanged = min(self._shown, aligner.earliest), aligner.earliest >= complete
         (purpose, task), self._prepared = self._prepared, (None, None)
         if not unchanged or purpose != self._purpose(complete):
-            task = await self._plan_until(first, complete)
+            task = self._plan_until(first, complete)
         self._shown, aligner.earliest = complete, END
         return task
 
@@ -82,13 +81,13 @@ class Publisher:
         aligner = self.pipeline.aligner
         return self._prepared[0] is None and aligner.ended() > self._shown <= aligner.earliest
 
-    async def prepare(self) -> None:
+    def prepare(self) -> None:
         """Work out the next preview now, in case no more readings come for it."""
         if self.may_prepare():
             ended, self.pipeline.aligner.earliest = self.pipeline.aligner.ended(), END
-            self._prepared = self._purpose(ended), await self._plan_until(self._shown, ended)
+            self._prepared = self._purpose(ended), self._plan_until(self._shown, ended)
 
-    async def prompt(self) -> ProvisionalTask | None:
+    def prompt(self) -> ProvisionalTask | None:
         """First, for the open windows, which the wall clock says are over. Then, an event."""
         aligner, context = self.pipeline.aligner, self._context
         quiet = max(_QUIET_WINDOWS * context.window, _QUIET_STRIDES * self._stride())
@@ -106,8 +105,8 @@ class Publisher:
             )
             return None
         self._prompted, self._due = True, seconds
-        waiting = join(self.pipeline.state.recent.held, await aligner.peek())
-        return await self._plan(waiting, self._shown // context.window)
+        waiting = join(self.pipeline.state.recent.held, aligner.peek())
+        return self._plan(waiting, self._shown // context.window)
 
     def lattices(self, preview: ProvisionalTask | None) -> list[Lattice]:
         """Those that `publish` needs the posteriors of."""
@@ -156,36 +155,39 @@ class Publisher:
         ]
 
     def _purpose(self, complete: int) -> object:
-        """All that a preview depends on, beside its readings."""
-        learnt = self.pipeline.state.learnt
-        return complete, learnt.windows, learnt.calibration.version
+        """What must stay the same, beside its readings, for a prepared preview to hold.
 
-    async def _plan_until(self, first: int, complete: int) -> ProvisionalTask | None:
+        A block that closes meanwhile changes it little, but moves the coarser views on.
+        """
+        learnt = self.pipeline.state.learnt
+        return complete, learnt.calibration.version, learnt.windows if learnt.fuser.views else 0
+
+    def _plan_until(self, first: int, complete: int) -> ProvisionalTask | None:
         waiting = self.pipeline.state.recent.held
         if complete > self.pipeline.state.open.closed:
-            waiting = join(waiting, await self.pipeline.aligner.peek(complete))
-        return await self._plan(waiting, first // self._context.window)
+            waiting = join(waiting, self.pipeline.aligner.peek(complete))
+        return self._plan(waiting, first // self._context.window)
 
-    async def _plan(self, waiting: Rows, first: int) -> ProvisionalTask | None:
+    def _plan(self, waiting: Rows, first: int) -> ProvisionalTask | None:
         pipeline, learnt = self.pipeline, self.pipeline.state.learnt
         recent, corrector = pipeline.state.recent, pipeline.blocks.corrector
         parts = [pipeline.blocks.unfinal(learnt.rows), recent.block]
         if len(waiting):  # they have not been through the unit yet: judge them by what is known
-            outlier = (await pipeline.flags(waiting, final=True)).outlier
-            parts.append((await reduce(self._context.setup, recent, waiting, outlier, False)).rows)
+            outlier = pipeline.flags(waiting, final=True).outlier
+            parts.append(reduce(self._context.setup, recent, waiting, outlier).rows)
         if not len(rows := join(*parts)) or rows["window"].item(-1) < first:
             return None
         hyperparameters = copy(learnt.hyperparameters)
         hyperparameters.noises = dict(hyperparameters.noises)
-        means = await correct_summaries(corrector, rows)
+        means = corrector.summaries(rows)
         hyperparameters.guess_noise(rows)
-        await hyperparameters.guess_kernel(means)
-        found = await observe(hyperparameters, means)
+        hyperparameters.guess_kernel(means)
+        found = observe(hyperparameters, means)
         if hyperparameters.windows and not learnt.fault_detector.finds_none(means, found):
             used, _ = copy(learnt.fault_detector).check(means, found, corrector.near_zero)
             if not len(used) or rows["window"][used[-1]] < first:
                 return None
-            found = await observe(hyperparameters, means.take(used))
+            found = observe(hyperparameters, means.take(used))
         # Windows of a gap before `first` were not shown when they closed: nothing bounded them.
         if start := int(found.windows.searchsorted(first)):
             first = int(found.windows[start - 1]) + 1
@@ -193,7 +195,7 @@ class Publisher:
             first = learnt.fuser.past.window + 1
         if self._crossed(first, int(found.windows[-1])):
             start = 0  # a coarse window needs all of its fine ones that are not final
-        task = await learnt.fuser.preview(found, hyperparameters, start, self._context.window)
+        task = learnt.fuser.preview(found, hyperparameters, start, self._context.window)
         return ProvisionalTask(task, first)
 
     def _add(

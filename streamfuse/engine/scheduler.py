@@ -9,13 +9,11 @@ from collections.abc import Callable, Iterable
 from itertools import islice
 from typing import TypeVar
 
-from streamfuse.columnar import Work, run_together
-from streamfuse.engine.context import Settings
 from streamfuse.engine.publisher import ProvisionalTask, Publisher
 from streamfuse.results import Results
 from streamfuse.windows.frontier import Behind
 
-TOGETHER = 256  # units whose work is done in one pass: more would gain little, and leave the cache
+TOGETHER = 256  # units whose work is done in one step, and whose lattices are smoothed together
 _BLOCKS_PER_STEP = 12  # that are closed in one live step: each may refit
 _AHEAD = 50  # units with new readings, from which provisional estimates get a step of their own
 _WINDOWS = 100_000  # final estimates in one step, past which other units wait for the next
@@ -104,17 +102,15 @@ class Scheduler:
             previews |= self._prompt(now, previews)
         return [*dict.fromkeys([*active, *previews])], previews
 
-    def run(self, names: Iterable[str], work: Callable[[Publisher], Work[_T]]) -> dict[str, _T]:
-        """Do some units' work together. Returns the results of those that have not failed."""
-        groups: dict[Settings, list[str]] = {}
-        for name in names:
-            if name not in self.failed:
-                groups.setdefault(self.publishers[name].pipeline.context.settings, []).append(name)
+    def run(self, names: Iterable[str], work: Callable[[Publisher], _T]) -> dict[str, _T]:
+        """Do some units' work. Returns the results of those that have not failed."""
         done: dict[str, _T] = {}
-        for group in groups.values():
-            for start in range(0, len(group), TOGETHER):
-                jobs = {name: work(self.publishers[name]) for name in group[start:][:TOGETHER]}
-                done |= run_together(jobs, self.fail)
+        for name in names:
+            try:
+                if name not in self.failed:
+                    done[name] = work(self.publishers[name])
+            except Exception as error:
+                self.fail(name, error)
         return done
 
     def fail(self, name: str, error: Exception) -> None:

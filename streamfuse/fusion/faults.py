@@ -53,25 +53,27 @@ class FaultDetector(msgspec.Struct):
             summaries["scatter"] / summaries["count"] * sensor_means.amplification
         )
         relative = sensor_means.correction_std / np.maximum(np.abs(sensor_means.means), 1e-200)
+        spreads, shares, stds = ranges.tolist(), relative.tolist(), observations.errors.tolist()
+        counts, is_reference = summaries["count"].tolist(), sensor_means.reference.tolist()
         by_window: dict[int, list[int]] = {}
         for row, window in enumerate(windows.tolist()):
             by_window.setdefault(window, []).append(row)
         used, faults = [], []
         for window, rows in by_window.items():
             trusted = [row for row in rows if sensors[row] not in self.aside]
-            references = [row for row in rows if sensor_means.reference[row]]
+            references = [row for row in rows if is_reference[row]]
             standard = min(
                 references or trusted, key=lambda row: _apart(means[row], self.agreed), default=None
             )
             level = self.agreed if standard is None else means[standard]
-            fullest = max(rows, key=summaries["count"].__getitem__)
+            fullest = max(rows, key=counts.__getitem__)
             for row in rows:
                 both = [row] if standard is None else [row, standard]
                 # A correction is a factor, so it can explain only so many times the smaller value.
                 smaller = min(abs(means[row]), abs(level))
-                error = math.hypot(*observations.errors[both], *(smaller * relative[both]))
+                error = math.hypot(*[stds[n] for n in both], *[smaller * shares[n] for n in both])
                 near = row == standard or row in references or _apart(means[row], level) < _FAR_OFF
-                near = near or abs(means[row] - level) < max(least, ranges[fullest])
+                near = near or abs(means[row] - level) < max(least, spreads[fullest])
                 if near and max(abs(level), least) > _RETURN * error:
                     self.aside = [sensor for sensor in self.aside if sensor != sensors[row]]
                     self.agreed = self.agreed if standard in (row, None) else level

@@ -51,11 +51,11 @@ class Fuser(msgspec.Struct):
         elif not self.sample or (self.sample.smoothness, self.sample.period) != kernel:
             self.sample = Sample(*kernel)
 
-    async def finalise(
+    def finalise(
         self, found: Observations, learnt: Hyperparameters, count: int, width: int
     ) -> SmoothingTask:
         """A task for the first `count` of the observations that are not final yet; they now are."""
-        lattice, windows = await self._lattice(found, learnt)
+        lattice, windows = self._lattice(found, learnt)
         data: Lattice | Minibatch
         if self.sample:
             ahead = slice(0, _AHEAD)
@@ -78,7 +78,7 @@ class Fuser(msgspec.Struct):
         )
         return task
 
-    async def preview(
+    def preview(
         self, found: Observations, learnt: Hyperparameters, first: int, width: int
     ) -> SmoothingTask:
         """A task for the observations from `first` on, which changes nothing."""
@@ -86,7 +86,7 @@ class Fuser(msgspec.Struct):
         if self.sample and self.sample.parameters and len(found.windows) <= LONGEST_DENSE:
             data = self.sample.with_next(found.windows, found.means, found.variances)
         else:
-            lattice, windows = await self._lattice(found, learnt)
+            lattice, windows = self._lattice(found, learnt)
             data = lattice.fold(max(first - (self.past is None), 0), len(windows) - 1)
         return self._task(data, found, learnt, first, len(found.windows), width)
 
@@ -106,13 +106,13 @@ class Fuser(msgspec.Struct):
             each.correction_std *= factor
             each.wander *= factor**2
 
-    async def _lattice(self, found: Observations, learnt: Hyperparameters) -> tuple[Lattice, Ints]:
+    def _lattice(self, found: Observations, learnt: Hyperparameters) -> tuple[Lattice, Ints]:
         windows, means, variances = found.windows, found.means, found.variances
         if past := self.past:
             windows = np.concatenate(([past.window], windows))
             means = np.concatenate(([past.mean], means))
             variances = np.concatenate(([past.variance], variances))
-        return (await lattice_of(windows, means, variances, learnt.kernel))[0], windows
+        return lattice_of(windows, means, variances, learnt.kernel)[0], windows
 
     def _task(
         self,

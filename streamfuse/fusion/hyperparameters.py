@@ -6,19 +6,17 @@ a window holds several readings of a sensor, they give its noise directly.
 """
 
 import math
-from collections.abc import Sequence
 from statistics import fmean
 
 import msgspec
 import numpy as np
 
-from streamfuse.arrays import Segments, join_columns, median, starts
+from streamfuse.arrays import median
 from streamfuse.calibration.terms.wander import MEMORIES
-from streamfuse.columnar import columnar
 from streamfuse.fusion import kalman
 from streamfuse.fusion.lattice import Kernel, Lattice, Posterior, lattice_of
 from streamfuse.fusion.noise import Noise, least_variance, movement, telling
-from streamfuse.fusion.observations import Observations, SensorMeans, combine, fullest
+from streamfuse.fusion.observations import Observations, SensorMeans, combine, successive_errors
 from streamfuse.fusion.variance import Levels, LevelVariance, Variance, winsorize
 from streamfuse.readings import Floats, Ints, Rows
 
@@ -163,12 +161,12 @@ class Hyperparameters(msgspec.Struct):
                 capped = LevelVariance(white.floor * share, white.slope * share, white.octaves)
                 self.noises[sensor] = Noise(capped, noise.within)
 
-    async def guess_kernel(self, sensor_means: SensorMeans) -> None:
+    def guess_kernel(self, sensor_means: SensorMeans) -> None:
         """Make a first guess at the kernel, unless one has been learnt."""
         if self.windows:
             return
         self.increment_variance = Variance(0, 1)
-        windows, means, variances, *_ = await observe(self, sensor_means)
+        windows, means, variances, *_ = observe(self, sensor_means)
         self.mean, self.variance = _blended(0, 0, means, 1)
         moves = np.square(means[1:] - means[:-1]) / (windows[1:] - windows[:-1])
         noise = fmean(variances.tolist())
@@ -183,11 +181,11 @@ class Hyperparameters(msgspec.Struct):
             own = rows.compress(rows["sensor"] == sensor)
             self.noises[sensor] = self.noises[sensor].with_readings(own)
 
-    async def learn(self, sensor_means: SensorMeans) -> None:
+    def learn(self, sensor_means: SensorMeans) -> None:
         """Take the rest of an epoch."""
-        await self.guess_kernel(sensor_means)
+        self.guess_kernel(sensor_means)
         self._learn_movement(sensor_means)
-        found, rows = await observe(self, sensor_means), sensor_means.rows
+        found, rows = observe(self, sensor_means), sensor_means.rows
         count = len(found.means)
         share = count / (count + min(self.windows, _MEMORY))
         self.mean, self.variance = _blended(self.mean, self.variance, found.means, share)
@@ -202,9 +200,9 @@ class Hyperparameters(msgspec.Struct):
         increment_variance, noises = self.increment_variance, dict(self.noises)
         per_reading = sensor_means.amplification / rows["count"]
         for done in range(_PASSES if self.windows >= _YOUNG else 2 * _PASSES):
-            found = await observe(self, sensor_means) if done else found
-            lattice, plain = await lattice_of(*found[:3], self.kernel)
-            posterior = await kalman.posterior_of(lattice)
+            found = observe(self, sensor_means) if done else found
+            lattice, plain = lattice_of(*found[:3], self.kernel)
+            posterior = kalman.posterior_of(*lattice[:3])
             self._update_increments(increment_variance, lattice, plain, posterior)
             if indirect:
                 errors, free = _residuals(sensor_means.means, found, lattice, posterior)
@@ -239,10 +237,8 @@ class Hyperparameters(msgspec.Struct):
 
     def _learn_movement(self, sensor_means: SensorMeans) -> None:
         rows = sensor_means.rows
-        windows = rows["window"][new := starts(rows["window"])]
-        adjacent = windows[1:] - windows[:-1] == 1  # or else the readings are spot samples
-        errors = rows["sampling_error"][fullest(rows, new)][1:][adjacent]
-        if best := sorted(filter(None, errors.tolist())):
+        # Readings in windows that stand alone are spot samples.
+        if best := sorted(filter(None, successive_errors(rows))):
             self.complete = best[int(_COMPLETE * len(best))]
         if len(own := telling(rows)):
             some = rows.take(own)
@@ -274,17 +270,7 @@ def _residuals(
     return free * winsorize(np.square(residuals) * found.weights / free, 1), free
 
 
-@columnar
-def observe(calls: Sequence[tuple[Hyperparameters, SensorMeans]]) -> list[Observations]:
+def observe(learnt: Hyperparameters, sensor_means: SensorMeans) -> Observations:
     """Some rows combined. There must be some, and every sensor among them must have a noise."""
-    learnt, parts = zip(*calls, strict=True)
-    units, sensor_means = Segments.of(part.means for part in parts), join_columns(parts)
-    sensors = sensor_means.rows["sensor"]
-    everyone = range(int(sensors.max()) + 1)
-    noises = np.array([each.noise_terms(sensor) for each in learnt for sensor in everyone])
-    floors, slopes = noises.T.take(units.owners() * len(everyone) + sensors, 1)
-    white = floors + slopes * np.square(sensor_means.rows["mean"])
-    terms = [(*each.process_terms, each.complete, each.fleeting) for each in learnt]
-    floors, slopes, complete, fleeting = units.columns(terms)
-    moving = floors + slopes * np.square(sensor_means.means)
-    return combine(sensor_means, units, white, moving, complete, fleeting)
+    noises = np.array([learnt.noise_terms(sensor) for sensor in range(max(learnt.noises) + 1)])
+    return combine(sensor_means, noises, *learnt.process_terms, learnt.complete, learnt.fleeting)

@@ -10,13 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamfuse.arrays import Segments
-from streamfuse.columnar import columnar
-from streamfuse.readings import Floats, Ints
+from streamfuse.compiled import Int, Longs, OutMatrix, Vector, exp, local, sqrt
+from streamfuse.readings import Floats
 
-_LONGEST = 1e7  # lengthscale, in windows: longer ones cost digits and change nothing
-_SHORTEST = 2.0  # lengthscale: with a shorter one, gaps would fall back to the mean at once
-_SHARPEST = 1e11  # precision of a point over the prior's, likewise
+_LONGEST: float = 1e7  # lengthscale, in windows: longer ones cost digits and change nothing
+_SHORTEST: float = 2.0  # lengthscale: with a shorter one, gaps would fall back to the mean at once
+_SHARPEST: float = 1e11  # precision of a point over the prior's, likewise
 LONGEST_DENSE = 128  # points for the SVGP; only provisional estimates under a long grace have more
 JUMP = 20.0  # a squared increment, in variances, past which the signal has jumped
 
@@ -38,26 +37,12 @@ class Lattice(NamedTuple):
     mean: float  # the signal is `mean + scale * process`
     scale: float
 
-    def fold(self, first: int, last: int) -> "Lattice":
+    def fold(self, first: Int, last: Int) -> "Lattice":
         """The points `first` to `last`, with all the others' evidence in the two ends: (9.6)."""
-        kept = slice(first, last + 1)
-        precisions, values = self.precisions[kept].copy(), self.values[kept].copy()
-        for end, outer, distances in (
-            (0, slice(0, first), self.distances[:first]),
-            (-1, slice(None, last, -1), self.distances[last:][::-1]),
-        ):
-            if not len(distances):
-                continue
-            precision = information_vector = 0.0
-            points = self.precisions[outer].tolist(), self.values[outer].tolist()
-            for own, value, keep in zip(*points, np.exp(-distances).tolist(), strict=True):
-                precision, information_vector = precision + own, information_vector + own * value
-                share = keep / (1 + precision * (1 - keep * keep))
-                precision, information_vector = precision * share * keep, information_vector * share
-            own = precisions.item(end)
-            values[end] = (own * values.item(end) + information_vector) / (own + precision)
-            precisions[end] = own + precision
-        return Lattice(self.distances[first:last], values, precisions, self.mean, self.scale)
+        kept = np.array((self.values[first : last + 1], self.precisions[first : last + 1]))
+        if first > 0 or last + 1 < len(self.values):
+            _fold(self.distances, self.values, self.precisions, first, last, kept)
+        return Lattice(self.distances[first:last], kept[0], kept[1], self.mean, self.scale)
 
 
 class Posterior(NamedTuple):
@@ -71,30 +56,51 @@ class Posterior(NamedTuple):
 Smoother = Callable[[Sequence[Lattice]], list[Posterior]]
 
 
-@columnar
+@local
+def _fold(
+    distances: Vector, values: Vector, precisions: Vector, first: Int, last: Int, kept: OutMatrix
+) -> None:
+    """`kept` has the values and the precisions of the points that stay."""
+    for end in range(2):
+        precision = information = 0.0
+        for step in range(len(values) - 1 - last if end else first):
+            point = len(values) - 1 - step if end else step
+            keep = exp(-distances[point - end])
+            precision += precisions[point]
+            information += precisions[point] * values[point]
+            share = keep / (1 + precision * (1 - keep * keep))
+            precision, information = precision * share * keep, information * share
+        if precision or information:
+            place = (last - first) * end
+            own = kept[1, place]
+            kept[0, place] = (own * kept[0, place] + information) / (own + precision)
+            kept[1, place] = own + precision
+
+
 def lattice_of(
-    calls: Sequence[tuple[Ints, Floats, Floats, Kernel]],
-) -> list[tuple[Lattice, Floats]]:
+    windows: Longs, means: Vector, variances: Vector, kernel: Kernel
+) -> tuple[Lattice, Floats]:
     """The lattice of some windows' means and variances, and its distances without jumps.
 
     Equations (9.3) and (9.4): a jump that the kernel cannot explain gets a longer distance, so that
     it is not smeared.
     """
-    *columns, kernels = zip(*calls, strict=True)
-    units, (windows, means, variances) = Segments.of(columns[0]), map(np.concatenate, columns)
-    mean, variance, increment = np.array([[*kernel] for kernel in kernels]).T
-    centred = means - units.spread(mean)
-    variance = np.maximum(variance, np.maximum.reduceat(np.square(centred), units.firsts))
-    variance = np.maximum(variance, increment * _SHORTEST / 2)
-    rate, scale = np.maximum(increment / (2 * variance), 1 / _LONGEST), np.sqrt(variance)
-    plain = (windows[1:] - windows[:-1]) * units.spread(rate)[1:]
-    values = centred / units.spread(scale)
-    noise = np.maximum(variances / units.spread(variance), 1 / _SHARPEST)
-    moves, precisions = np.square(values[1:] - values[:-1]), 1 / noise
-    distances = np.where(moves > JUMP * (2 * plain + noise[1:] + noise[:-1]), moves / 2, plain)
-    found = []
-    for own, *scaling in zip(units.slices, mean.tolist(), scale.tolist(), strict=True):
-        between = slice(own.start, own.stop - 1)
-        lattice = Lattice(distances[between], values[own], precisions[own], *scaling)
-        found.append((lattice, plain[between]))
-    return found
+    mean: float = kernel.mean
+    increment: float = kernel.increment_variance
+    variance: float = max(kernel.variance, increment * _SHORTEST / 2)
+    jump: float = JUMP
+    for point in range(len(means)):
+        variance = max(variance, (means[point] - mean) ** 2)
+    rate, scale = max(increment / (2 * variance), 1 / _LONGEST), sqrt(variance)
+    result, before = np.empty((4, len(means))), 0.0
+    found: OutMatrix = result  # the distances, values and precisions, and the plain distances
+    for point in range(len(means)):
+        noise = max(variances[point] / variance, 1 / _SHARPEST)
+        found[1, point], found[2, point] = (means[point] - mean) / scale, 1 / noise
+        if point:
+            plain = (windows[point] - windows[point - 1]) * rate
+            move = (found[1, point] - found[1, point - 1]) ** 2
+            found[0, point] = move / 2 if move > jump * (2 * plain + noise + before) else plain
+            found[3, point] = plain
+        before = noise
+    return Lattice(result[0, 1:], result[1], result[2], mean, float(scale)), result[3, 1:]

@@ -36,7 +36,7 @@ class Noise(msgspec.Struct, frozen=True):
     @property
     def white(self) -> LevelVariance:
         """The variance of one reading."""
-        return self.within if self.direct else self.between
+        return self.within if self.within.freedom >= _DIRECT else self.between
 
     @classmethod
     def guessed(cls, rows: Rows, others: float | None) -> "Noise":

@@ -10,10 +10,11 @@ import msgspec
 import numpy as np
 
 from streamfuse.arrays import median
+from streamfuse.compiled import Int
 from streamfuse.readings import DAY, Ints
 
-_SLOTS = 48
-_SLOT = DAY // _SLOTS
+_SLOTS: Int = 48
+_SLOT: Int = DAY // _SLOTS
 _SHORTEST = 8  # slots that a night lasts, at least: four hours
 _SPARSE = 3  # times the usual spacing of the readings, up to which a gap is just that spacing
 
@@ -27,20 +28,22 @@ class Schedule(msgspec.Struct):
     # which there has never been a reading starts as if it had been missed twice.
     misses: list[int] = msgspec.field(default_factory=lambda: [1] * _SLOTS)
 
-    def update(self, windows: list[int], width: int) -> None:
+    def update(self, windows: list[int], width: Int) -> None:
         """Take the last window with readings that it has seen, and those after it."""
         if windows[-1] - windows[0] < len(windows) and max(self.misses) < 0:
             return  # as for any sensor that reads round the clock
-        reached = windows[0] * width // _SLOT - 1
+        reached: Int = windows[0] * width // _SLOT - 1
+        misses = self.misses
         for window in windows:
-            first, last = window * width // _SLOT, ((window + 1) * width - 1) // _SLOT
-            for slot in range(reached + 1, first)[:_SLOTS]:
-                self.misses[slot % _SLOTS] = min(self.misses[slot % _SLOTS] + 1, NIGHT + 1)
-            for slot in range(first, last + 1)[:_SLOTS] if last != reached else ():
-                self.misses[slot % _SLOTS] = -1
+            first: Int = window * width // _SLOT
+            last: Int = ((window + 1) * width - 1) // _SLOT
+            for slot in range(reached + 1, min(first, reached + 1 + _SLOTS)):
+                misses[slot % _SLOTS] = min(misses[slot % _SLOTS] + 1, NIGHT + 1)
+            for slot in range(first, min(last + 1, first + _SLOTS) if last != reached else first):
+                misses[slot % _SLOTS] = -1
             reached = last
 
-    def gaps(self, windows: Ints, width: int, wanted: slice) -> Ints:
+    def gaps(self, windows: Ints, width: Int, wanted: slice) -> Ints:
         """The kind of the gap after each of some windows. The others show the usual spacing."""
         kinds = np.zeros(wanted.stop - wanted.start, np.int64)
         missing = windows.item(wanted.stop) - windows.item(wanted.start) - len(kinds)
@@ -56,7 +59,7 @@ class Schedule(msgspec.Struct):
                 kinds[place] = sum(self._is_night(slots, least) for least in (UNFAMILIAR, NIGHT))
         return kinds
 
-    def is_night(self, time: int) -> bool:
+    def is_night(self, time: Int) -> bool:
         """Whether readings are not to be expected at this time."""
         now = time // _SLOT
         missed = max(self.misses[slot % _SLOTS] for slot in (now, now + 1)) > UNFAMILIAR

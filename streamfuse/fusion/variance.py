@@ -1,12 +1,12 @@
 """Variances that are learnt epoch by epoch: constant ones, and ones that grow with the level."""
 
 import math
-from statistics import fmean
 from typing import NamedTuple
 
 import msgspec
 import numpy as np
 
+from streamfuse.compiled import Int, Longs, Vector, local
 from streamfuse.fusion.lattice import JUMP
 from streamfuse.readings import Floats, Ints
 
@@ -65,7 +65,10 @@ class LevelVariance(msgspec.Struct, frozen=True):
     @property
     def freedom(self) -> float:
         """How much it rests on."""
-        return sum([octave.freedom for octave in self.octaves.values()])
+        total = 0.0
+        for octave in self.octaves.values():
+            total += octave.freedom
+        return total
 
     @property
     def typical(self) -> float:
@@ -85,7 +88,7 @@ class LevelVariance(msgspec.Struct, frozen=True):
 
     def updated(self, epoch: dict[int, Octave]) -> "LevelVariance":
         """With one more epoch: equations (10.1) and (10.2)."""
-        lowest = max([*self.octaves, *epoch]) - _OCTAVES
+        lowest = max(self.octaves.keys() | epoch.keys()) - _OCTAVES
         sums: dict[int, list[float]] = {}
         fade = 1 - (1 - _FADE) * min(self.freedom / _KEPT, 1)
         for weight, octaves in ((fade, self.octaves), (1.0, epoch)):
@@ -111,7 +114,8 @@ class LevelVariance(msgspec.Struct, frozen=True):
             shapes = 1 + power / knees[:, None]
             floors = (squares / shapes).sum(1) / freedom.sum()
             deviances = np.log(floors[:, None] * shapes / floor) @ freedom
-            if deviances[best := deviances.argmin()] < -_GROWS:
+            best = deviances.argmin()
+            if deviances[best] < -_GROWS:
                 floor, slope = float(floors[best]), float(floors[best] / knees[best])
         return LevelVariance(floor, slope, octaves)
 
@@ -141,11 +145,23 @@ class Levels(NamedTuple):
     def of(cls, levels: Floats, rows: Ints | None = None) -> list["Levels"]:
         """Some rows, by default all, by their octave."""
         rows = np.arange(len(levels)) if rows is None else rows
-        own = levels[rows]
-        numbers = np.where(own == 0, _ZERO, np.frexp(own)[1])
-        numbers, squares = np.maximum(numbers, max(numbers.tolist()) - _OCTAVES), np.square(own)
-        masks = {number: numbers == number for number in set(numbers.tolist())}
-        return [cls(n, rows[mask], fmean(squares[mask].tolist())) for n, mask in masks.items()]
+        own: Vector = levels
+        places: Longs = rows
+        numbers = [math.frexp(own[row])[1] if own[row] else _ZERO for row in places]
+        lowest: Int = max(numbers) - _OCTAVES
+        members: dict[int, list[int]] = {}
+        for index in range(len(places)):
+            members.setdefault(max(numbers[index], lowest), []).append(int(places[index]))
+        return [cls(number, np.array(some), _power(own, some)) for number, some in members.items()]
+
+
+@local
+def _power(levels: Vector, rows: list[int]) -> float:
+    total: float = 0.0
+    for index in range(len(rows)):
+        row: Int = rows[index]
+        total += levels[row] ** 2
+    return float(total / len(rows))
 
 
 def winsorize(squares: Floats, expected: float) -> Floats:

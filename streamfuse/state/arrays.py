@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamfuse.arrays import RowBuffer
+from streamfuse.compiled import Bytes, Int, OutBytes, local
 from streamfuse.readings import COVARIATES
 from streamfuse.state.schema import TABLES
 
@@ -23,20 +24,34 @@ def encode(value: Any) -> object:
     """A numpy array, scalar or RowBuffer as what MessagePack can hold."""
     if isinstance(value, np.generic):
         return value.item()
-    array = value.rows() if isinstance(value, RowBuffer) else value
-    if array.dtype.names is None:
-        data = array.tobytes()
-        first = data[: array.itemsize]
-        return array.dtype.str, array.shape, first if data == first * array.size else data
-    table, columns = _columns(array.dtype)
-    stored = {}
-    for name, key, default in columns if len(array) else ():
-        if (data := array[name].tobytes()) != default * len(array):
-            stored[key] = data
-    return table, len(array), stored
+    if isinstance(value, RowBuffer):
+        return _table(value.dtype, value.data)
+    data = value.tobytes()
+    if value.dtype.names is not None:
+        return _table(value.dtype, data)
+    first = data[: value.itemsize]
+    return value.dtype.str, value.shape, first if data == first * value.size else data
 
 
-def decode(kind: type, stored: Any) -> object:
+@local
+def _table(dtype: "np.dtype[Any]", data: Bytes) -> object:
+    """From the bytes of its rows."""
+    table, columns = _columns(dtype)
+    width: Int = dtype.itemsize
+    count, stored, gathered = len(data) // width, {}, bytearray(len(data))
+    column: OutBytes = gathered
+    for key, first, default in columns if count else ():
+        offset: Int = first
+        size: Int = len(default)
+        for row in range(count):
+            for byte in range(size):
+                column[row * size + byte] = data[row * width + offset + byte]
+        if (own := bytes(gathered[: count * size])) != default * int(count):
+            stored[key] = own
+    return table, count, stored
+
+
+def decode(kind: object, stored: Any) -> object:
     """What `encode` stored. A table gets today's columns. Raises ValueError or KeyError."""
     spelling, shape, data = stored
     if spelling not in TABLES:
@@ -74,10 +89,12 @@ def _blank(table: str, covariates: int) -> NDArray[Any]:
 
 
 @cache
-def _columns(dtype: "np.dtype[Any]") -> tuple[str, list[tuple[str, str, bytes]]]:
-    """A table's name, and each column's name, stored key and default."""
+def _columns(dtype: "np.dtype[Any]") -> tuple[str, list[tuple[str, int, bytes]]]:
+    """A table's name, and each column's stored key, place in a row, and default."""
     kinds = ((name, count) for count in range(len(COVARIATES) + 1) for name in TABLES)
     table, covariates = next(each for each in kinds if TABLES[each[0]].dtype(each[1]) == dtype)
     blank = _blank(table, covariates)
-    names = dtype.names or ()
-    return table, [(n, f"{n}:{blank[n].dtype.str}", blank[n].tobytes()) for n in names]
+    places = {name: field[1] for name, field in (dtype.fields or {}).items()}
+    return table, [
+        (f"{n}:{blank[n].dtype.str}", at, blank[n].tobytes()) for n, at in places.items()
+    ]

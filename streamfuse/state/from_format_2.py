@@ -68,10 +68,11 @@ def _with_effects(trajectory: Tree, moments: Tree) -> None:
     weights[0, 1:, 0], among = means[rows:, 0], covariances[rows:, rows:, 0]
     doubts[0, 0, 1:] = np.sqrt(means[rows:, 0] ** 2 + among.diagonal()) * np.array(usual)[1:, 2]
     values, modes = np.linalg.eigh(among)
-    root = modes * np.sqrt(values.clip(0))
+    root = np.linalg.qr((modes * np.sqrt(values.clip(0))).T)[1].T  # a lower triangle
     ties = np.einsum("ec,rck->rke", np.linalg.pinv(root), covariances[:rows, rows:])
     arrays = {"usual": np.array(usual, float).T, "knots": knots, "bases": knots[..., None]}
-    arrays |= {"weights": weights, "doubts": doubts, "root": root, "ties": ties}
+    arrays |= {"weights": weights, "doubts": doubts}
+    arrays |= {"root": root.astype("<f4"), "ties": ties.astype("<f4")}
     trajectory["effects"] = {name: stored(array) for name, array in arrays.items()}
     trajectory["effects"]["fitted"] = [
         "<i8",

@@ -239,6 +239,7 @@ class Moments(Struct, array_like=True):
     mean: float
     variance: float
     centre: float
+    offered: int = 0
 
 
 class SensorHistory(Struct):

@@ -13,9 +13,9 @@ from streamfuse.arrays import RowBuffer, join, recast
 from streamfuse.readings import END, SECOND, Origin, Rows, new_readings, reading_dtype
 from streamfuse.results import Reason
 from streamfuse.windows.bursts import Timing
-from streamfuse.windows.duplicates import Fingerprints, by_sensor, fingerprints
+from streamfuse.windows.duplicates import Fingerprints, fingerprints
 from streamfuse.windows.frontier import Behind, Frontier
-from streamfuse.windows.merging import take
+from streamfuse.windows.merging import merged
 from streamfuse.windows.quarantine import Quarantine, Sender
 from streamfuse.windows.watermark import MAX_PER_WINDOW, VOTES, Admitted, Watermark
 
@@ -119,7 +119,7 @@ class Aligner:
         slowest = slowest if slowest in behind else min(behind)  # which has to vouch for it
         return slowest if floor < self.frontier.reached({}) or self.quarantined() else None
 
-    async def release(self, behind: Behind) -> Rows | None:
+    def release(self, behind: Behind) -> Rows | None:
         """The readings of the windows that have just closed, or None if none has."""
         self.more = False
         new = self.frontier.clock() is None and self.quarantined() <= VOTES
@@ -127,7 +127,7 @@ class Aligner:
             return None  # nothing can vouch for a new unit's first readings yet
         self._overtake(behind)
         closed = (self.frontier.believed(behind) - self.timing.grace) // self._window * self._window
-        return await self._close(closed) if closed > self.state.closed else None
+        return self._close(closed) if closed > self.state.closed else None
 
     def complete(self, behind: Behind) -> int:
         """The time before which windows are complete enough for a provisional estimate."""
@@ -138,7 +138,7 @@ class Aligner:
         """The start of the latest window that any source has reached."""
         return self.frontier.reached({}) // self._window * self._window
 
-    async def flush(self, began: int | None) -> Rows:
+    def flush(self, began: int | None) -> Rows:
         """At the end of input, release everything. `began` is the time of the first window."""
         watermarks = self.state.watermarks.values()
         if (followed := max((each.followed() for each in watermarks), default=-END)) > -END:
@@ -151,7 +151,7 @@ class Aligner:
         for watermark in watermarks:
             self._refuse_wild(watermark.quarantine.origins)
             watermark.quarantine = Quarantine()
-        return await self._close(END)
+        return self._close(END)
 
     def rewind(self, time: int, latest: int) -> None:
         """Open the windows from `time` on again, and reject the readings after `latest`."""
@@ -176,7 +176,7 @@ class Aligner:
     def _refuse_wild(self, origins: list[Origin]) -> None:
         self.state.discards.refused += [("wild_time", WHY["wild_time"], each) for each in origins]
 
-    async def peek(self, before: int = END) -> Rows:
+    def peek(self, before: int = END) -> Rows:
         """The readings of the open windows up to a time, in order, leaving them in place."""
         buffers = list(self.state.buffers.values())
         if self.frontier.clock() is None:
@@ -184,7 +184,7 @@ class Aligner:
                 RowBuffer(recast(each.quarantine.rows[:1], self._dtype))
                 for each in self.state.watermarks.values()
             ]
-        return (await take(buffers, before, self._window)).stream
+        return merged(buffers, before, self._window)[0]
 
     def _overtake(self, behind: Behind, trusted: int = -END) -> None:
         """Empty the quarantines as far as they can be. What one gives up may vouch for another."""
@@ -228,16 +228,18 @@ class Aligner:
             else:
                 self.state.discards.refused.append(("late", WHY["late"], origin))
 
-    async def _close(self, closed: int) -> Rows:
+    def _close(self, closed: int) -> Rows:
         state, buffers = self.state, list(self.state.buffers.values())
-        taken = await take(buffers, closed, self._window)
-        if (cut := self._bound(taken.stream)) < len(taken.stream):
-            closed, self.more = int(taken.stream["time"][cut]) // self._window * self._window, True
-            taken = await take(buffers, closed, self._window)
-        state.buffers = dict(zip(state.buffers, map(RowBuffer, taken.rest), strict=True))
+        stream, repeats = merged(buffers, closed, self._window)
+        if (cut := self._bound(stream)) < len(stream):
+            closed, self.more = int(stream["time"][cut]) // self._window * self._window, True
+            stream, repeats = merged(buffers, closed, self._window)
+        for source, buffer in state.buffers.items():
+            rows = buffer.rows()
+            state.buffers[source] = RowBuffer(rows.compress(rows["time"] >= closed))
         state.closed = closed
-        state.discards.duplicates += taken.repeats
-        return await self._with_late(taken.stream, closed)
+        state.discards.duplicates += repeats
+        return self._with_late(stream, closed)
 
     def _bound(self, stream: Rows) -> int:
         times = stream["time"]
@@ -247,16 +249,16 @@ class Aligner:
         rows = np.cumsum(np.where(gaps > self._max_gap + 1, 1, gaps))
         return 1 + int(rows.searchsorted(_MAX_SPAN, "right"))
 
-    async def _with_late(self, stream: Rows, closed: int) -> Rows:
+    def _with_late(self, stream: Rows, closed: int) -> Rows:
         """Remember the stream's readings, and add a row for each late one that is new."""
         if not self.state.late:
-            return await self._remember(stream)
+            return self._remember(stream)
         due = sorted(late for late in self.state.late if late.place < closed)
         self.state.late = [late for late in self.state.late if late.place >= closed]
         parts, start = [], 0
         for late in due:
             stop = int(stream["time"].searchsorted(late.place, "right"))
-            parts.append(await self._remember(stream[start:stop]))
+            parts.append(self._remember(stream[start:stop]))
             start, memory = stop, self._fingerprints[late.sensor]
             if memory.covers(late.time) and memory.holds(late.time, late.value):
                 self.state.discards.duplicates += 1
@@ -274,11 +276,12 @@ class Aligner:
                 parts.append(rows)
                 prints = fingerprints(np.array([late.time]), rows["value"])
                 memory.add(prints, rows["time"], self._pages)
-        return join(*parts, await self._remember(stream[start:]))
+        return join(*parts, self._remember(stream[start:]))
 
-    async def _remember(self, rows: Rows) -> Rows:
-        for sensor, prints, times in (
-            await by_sensor(rows, len(self._fingerprints)) if len(rows) else ()
-        ):
-            self._fingerprints[sensor].add(prints, times, self._pages)
+    def _remember(self, rows: Rows) -> Rows:
+        sensors, times = rows["sensor"], rows["time"]
+        prints = fingerprints(times, rows["value"])
+        for sensor in np.bincount(sensors).nonzero()[0].tolist():
+            own = sensors == sensor
+            self._fingerprints[sensor].add(prints[own], times[own], self._pages)
         return rows

@@ -1,13 +1,10 @@
 """Tells a reading that comes again from a new one, in an open window or after it has closed."""
 
-from collections.abc import Sequence
-
 import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from streamfuse.arrays import Segments, join, starts
-from streamfuse.columnar import columnar
+from streamfuse.arrays import starts
 from streamfuse.readings import LARGEST_SINGLE, Floats, Ints, Rows
 
 Prints = NDArray[np.uint32]
@@ -51,21 +48,6 @@ def fingerprints(times: Ints, values: Floats) -> Prints:
     mixed = times.astype(np.uint64) * _MIX + (values + 0.0).view(np.uint64)
     mixed = (mixed ^ (mixed >> np.uint64(32))) * _MIX
     return (mixed >> np.uint64(32)).astype(np.uint32)
-
-
-@columnar
-def by_sensor(calls: Sequence[tuple[Rows, int]]) -> list[list[tuple[int, Prints, Ints]]]:
-    """Each sensor's number, fingerprints and times. A call has a stream, and how many sensors."""
-    parts, (count, *_) = zip(*calls, strict=True)
-    stream = join(*parts)
-    series = Segments.of(parts).owners() * count + stream["sensor"]
-    order = series.argsort(kind="stable")
-    times, (segments, numbers) = stream["time"][order], Segments.by(series[order])
-    prints = fingerprints(times, stream["value"][order])
-    found: list[list[tuple[int, Prints, Ints]]] = [[] for _ in calls]
-    for number, own in zip(numbers, segments.slices, strict=True):
-        found[number // count].append((number % count, prints[own], times[own]))
-    return found
 
 
 class Fingerprints(msgspec.Struct):

@@ -12,11 +12,9 @@ from typing import Literal, NamedTuple
 import msgspec
 import numpy as np
 
-from streamfuse.arrays import MAD, Segments, join, starts
-from streamfuse.columnar import columnar
 from streamfuse.readings import Floats, Ints, Mask, Rows
+from streamfuse.windows.deviations import Series, series_of, trailing_medians
 from streamfuse.windows.spikes import NEIGHBOURS, SAMPLE, THRESHOLD, are_spikes, at_level
-from streamfuse.windows.trailing import Trailing, trailing_medians
 
 Mode = Literal["auto", "contradicted", "off"]
 
@@ -63,90 +61,68 @@ class Spikes(msgspec.Struct):
         return None
 
 
-class _Deviations(NamedTuple):
-    """Each reading of the stream against its own sensor's past."""
-
-    level: Floats
-    residual: Floats
-    scatter: Floats
-
-
-@columnar
 def find_outliers(
-    calls: Sequence[tuple[Rows, list[RecentValues], Sequence[Mode], int, bool]],
-) -> list[Flags]:
-    """A call has a stream, the values before it, the modes, the window, and whether it is final."""
-    parts, by_unit, (modes, *_), (window, *_), final = zip(*calls, strict=True)
-    units, stream, count = Segments.of(parts), join(*parts), len(modes)
-    owners, pasts = units.owners(), [past for own in by_unit for past in own]
-    series, good = owners * count + stream["sensor"], ~stream["bad"]
-    values = Trailing(stream["value"], series, good, [past.values for past in pasts], _CONTEXT)
-    given = good & ~np.isnan(stream["exposure"])
-    stated = Trailing(stream["exposure"], series, given, [p.exposures for p in pasts], _FIRST)
-
-    # Windows are renumbered, so that one order serves all units and no wait spans two of them.
-    windows = stream["time"] // window
-    steps = np.minimum(windows - np.concatenate((windows[:1], windows[:-1])), _WAIT_WINDOWS + 1)
-    steps[units.firsts] = _WAIT_WINDOWS + 1
-    windows, ends = steps.cumsum(), units.firsts + units.counts
-    spikes, undecided = _judge(stream, windows, values, modes, units.spread(ends))
-    for index in undecided:
-        if not final[unit := owners[index]]:
-            ends[unit] = min(ends[unit], windows.searchsorted(windows[index]))
-    decided = np.arange(len(stream)) < units.spread(ends)
-
-    outlier, stuck = ~good, _stuck_readings(values, pasts)
-    outlier[values.rows[stuck]] = outlier[stated.rows[_wild_exposures(stated)]] = True
-    found = [
-        Flags(outlier[own.start : end], list(before), [], [])
-        for own, end, before in zip(units.slices, ends.tolist(), by_unit, strict=True)
+    stream: Rows, pasts: list[RecentValues], modes: Sequence[Mode], window: int, final: bool
+) -> Flags:
+    """`pasts` and `modes` are by sensor. If the stream is `final`, no suspect waits."""
+    sensors, bad, deviations = stream["sensor"], stream["bad"], np.zeros((3, len(stream)))
+    found = {
+        sensor: series_of(stream["value"], sensors, bad, sensor, pasts[sensor].values, deviations)
+        for sensor in np.bincount(sensors).nonzero()[0].tolist()
+    }
+    suspects = [
+        (sensor, series)
+        for sensor, series in found.items()
+        if modes[sensor] != "off"
+        and len(series.rows)
+        and (series.far or len(pasts[sensor].values) < _FIRST)
     ]
-    for index, witness in spikes:
-        outlier[index] |= witness <= 0
-        if witness and decided[index] and modes[stream["sensor"][index]] == "auto":
-            found[owners[index]].witnessed.append((int(stream["time"][index]), witness))
-    was_stuck = np.concatenate((stuck[:1], stuck[:-1]))
-    was_stuck[values.segments.firsts] = [pasts[number].stuck for number in values.numbers]
-    for index in values.rows[stuck & ~was_stuck & decided[values.rows]].tolist():
-        found[owners[index]].onsets.append(stream[["time", "sensor"]].item(index))
-    exposures = {number: latest for number, latest, _ in stated.latest(decided)}
-    for number, latest, last in values.latest(decided):
-        after = RecentValues(
-            latest, exposures.get(number, pasts[number].exposures), stuck.item(last)
-        )
-        found[number // count].recent_values[number % count] = after
-    return found
+    flags, end = Flags(bad.copy(), list(pasts), [], []), len(stream)
+    if suspects:
+        windows = stream["time"] // window
+        spikes, undecided = _judge(stream, windows, suspects, modes, deviations)
+        if undecided and not final:
+            end = int(windows.searchsorted(windows[min(undecided)]))
+        for index, witness in spikes:
+            flags.outlier[index] |= witness <= 0
+            if witness and index < end and modes[sensors[index]] == "auto":
+                flags.witnessed.append((int(stream["time"][index]), witness))
+
+    stated = not np.isnan(np.fmax.reduce(stream["exposure"], initial=np.nan))
+    for sensor, (values, rows, _, repeated) in found.items():
+        past, stuck = pasts[sensor], False
+        if not len(decided := rows if end == len(stream) else rows[: rows.searchsorted(end)]):
+            continue
+        values, exposures = values[: len(past.values) + len(decided)], past.exposures
+        if repeated >= _STUCK:
+            verdicts = _stuck(values, past.stuck)[len(past.values) :]
+            flags.outlier[decided[verdicts]], stuck = True, verdicts.item(-1)
+            onsets = decided[verdicts & ~np.append(past.stuck, verdicts[:-1])]
+            flags.onsets.extend((time, sensor) for time in stream["time"][onsets].tolist())
+        if stated:
+            given = decided[~np.isnan(stream["exposure"][decided])]
+            exposures = np.concatenate((exposures, stream["exposure"][given]))
+            flags.outlier[given[_wild_exposures(exposures)[len(past.exposures) :]]] = True
+            exposures = exposures[-_FIRST:].copy()
+        flags.recent_values[sensor] = RecentValues(values[-_CONTEXT:].copy(), exposures, stuck)
+    return flags if end == len(stream) else flags._replace(outlier=flags.outlier[:end])
 
 
 def _judge(
-    stream: Rows, windows: Ints, values: Trailing, modes: Sequence[Mode], ends: Ints
+    stream: Rows,
+    windows: Ints,
+    suspects: list[tuple[int, Series]],
+    modes: Sequence[Mode],
+    deviations: Floats,
 ) -> tuple[list[tuple[int, int]], list[int]]:
     """The spikes, each with what `_witness` says; and the suspects that later readings may decide.
 
-    `ends` has, for each reading, where its unit's stream ends.
+    `suspects` has the sensors that have any.
     """
-    deviations, at = _Deviations(*np.empty((3, len(stream)))), values.places
-    level = trailing_medians(values.padded, NEIGHBOURS)
-    sizes, real = values.padded.copy(), np.isfinite(values.padded)
-    np.abs(np.subtract(sizes, level, out=sizes, where=real), out=sizes, where=real)
-    residual, scatter = values.padded[at] - level[at], MAD * trailing_medians(sizes, SAMPLE)[at]
-    for column, own in zip(deviations, (level[at], residual, scatter), strict=True):
-        column[values.rows] = own
-    suspect = (np.abs(residual) > THRESHOLD * scatter) | (values.earlier < _FIRST)
-    suspect &= np.array([mode != "off" for mode in modes])[stream["sensor"][values.rows]]
-    if not len(suspects := suspect.nonzero()[0]):
-        return [], []
-
-    rows, at = values.rows[suspects], at[suspects, None]
-    horizon = windows.searchsorted(windows[rows] + _WAIT_WINDOWS, "right")
-    horizon = np.minimum(np.maximum(horizon, rows + _WAIT_READINGS), ends[rows])
-    later = values.following(suspects, horizon)[:, None]
-    padded, ahead = np.where(real, values.padded, np.nan), np.arange(1, NEIGHBOURS + 1)
-    after = np.where(ahead <= later, padded.take(at + ahead, mode="clip"), np.nan)
-    sample = padded[at + np.arange(-SAMPLE, 0)]
-    usual = at_level(scatter[suspects], sample, after) * (values.earlier[suspects] >= _FIRST)
+    parts = [_surroundings(series, windows, deviations) for _, series in suspects]
+    rows, sample, after, settled, waiting = map(np.concatenate, zip(*parts, strict=True))
+    usual = at_level(deviations[2, rows], sample, after) * settled
     spiky = are_spikes(stream["value"][rows], sample[:, -NEIGHBOURS:], after, usual)
-    waiting = (later[:, 0] < NEIGHBOURS) & (horizon == ends[rows])
 
     spikes, undecided, doubtful = [], [], spiky | waiting
     columns = rows, stream["sensor"][rows], spiky, waiting
@@ -161,7 +137,28 @@ def _judge(
     return spikes, undecided
 
 
-def _witness(index: int, stream: Rows, windows: Ints, deviations: _Deviations) -> int:
+def _surroundings(
+    series: Series, windows: Ints, deviations: Floats
+) -> tuple[Ints, Floats, Floats, Mask, Mask]:
+    """A sensor's suspects: their rows, and its values before and after each, or NaN.
+
+    Then whether each has enough of a past, and whether it still waits for readings.
+    """
+    values, rows = series.values, series.rows
+    earlier = np.arange(len(values) - len(rows), len(values))
+    far = np.abs(deviations[1, rows]) > THRESHOLD * deviations[2, rows]
+    suspects = (far | (earlier < _FIRST)).nonzero()[0]
+    own, at = rows[suspects], earlier[suspects, None]
+    horizon = windows.searchsorted(windows[own] + _WAIT_WINDOWS, "right")
+    horizon = np.minimum(np.maximum(horizon, own + _WAIT_READINGS), len(windows))
+    later = rows.searchsorted(horizon) - suspects - 1
+    ahead, back = np.arange(1, NEIGHBOURS + 1), at + np.arange(-SAMPLE, 0)
+    after = np.where(ahead <= later[:, None], values.take(at + ahead, mode="clip"), np.nan)
+    sample = np.where(back >= 0, values.take(back, mode="clip"), np.nan)
+    return own, sample, after, at[:, 0] >= _FIRST, (later < NEIGHBOURS) & (horizon == len(windows))
+
+
+def _witness(index: int, stream: Rows, windows: Ints, deviations: Floats) -> int:
     """1 if another sensor saw what this reading did, -1 if one read then and did not, else 0."""
     first, last = windows.searchsorted([windows[index], windows[index] + 1]).tolist()
     first, last = max(first, index - _WAIT_READINGS), min(last, index + _WAIT_READINGS)
@@ -170,9 +167,9 @@ def _witness(index: int, stream: Rows, windows: Ints, deviations: _Deviations) -
     if not (others := ~own & ~near["bad"]).any():
         return 0
     stride = apart[own & (apart > 0)].min(initial=apart.max() * 2 + 1)
-    level, residual, scatter = (float(column[index]) for column in deviations)
+    level, residual, scatter = deviations[:, index].tolist()
     close = others & ((apart < stride) | (apart == apart[others].min()))
-    calm = np.abs(deviations.residual[first:last]) <= _MOVED * deviations.scatter[first:last]
+    calm = np.abs(deviations[1, first:last]) <= _MOVED * deviations[2, first:last]
     for other in (first + np.flatnonzero(close)).tolist():
         # Two spikes with a calm reading of either sensor between them are two faults.
         start, end = sorted((reading["time"], stream["time"][other]))
@@ -181,7 +178,7 @@ def _witness(index: int, stream: Rows, windows: Ints, deviations: _Deviations) -
         between[[index - first, other - first]] = False
         if between.any():
             continue
-        its_level, its_residual, its_scatter = (float(column[other]) for column in deviations)
+        its_level, its_residual, its_scatter = deviations[:, other].tolist()
         # The two may share a unit, a zero or only their noise, so each way of scaling is tried.
         scales = 1, abs(level / (its_level or 1)), scatter / (its_scatter or 1)
         moved = its_residual * residual > 0 and abs(its_residual) > _MOVED * its_scatter
@@ -193,22 +190,12 @@ def _witness(index: int, stream: Rows, windows: Ints, deviations: _Deviations) -
     return -int(2 * apart[others].min() <= stride)
 
 
-def _wild_exposures(stated: Trailing) -> Mask:
+def _wild_exposures(exposures: Floats) -> Mask:
     """Stated exposures that are over twice, or under half, those just before them."""
-    exposures = stated.padded[stated.places]
-    usual = trailing_medians(stated.padded, _EXPOSURES)[stated.places]
-    wild = ((exposures > 2 * usual) | (exposures < usual / 2)) & (usual > 0)
-    return np.asarray(wild & (stated.earlier >= _FIRST))
-
-
-def _stuck_readings(values: Trailing, pasts: Sequence[RecentValues]) -> Mask:
-    stuck, at = np.zeros(len(values.rows), bool), values.places
-    changes = starts(values.padded).cumsum()
-    for owner in set(values.owners[changes[at] == changes[at + 1 - _STUCK]].tolist()):
-        own, past = values.segments.slices[owner], pasts[values.numbers[owner]]
-        whole = np.concatenate((past.values, values.padded[at[own]]))
-        stuck[own] = _stuck(whole, past.stuck)[len(past.values) :]
-    return stuck
+    usual = trailing_medians(exposures, _EXPOSURES)
+    wild: Mask = ((exposures > 2 * usual) | (exposures < usual / 2)) & (usual > 0)
+    wild[:_FIRST] = False
+    return wild
 
 
 def _stuck(values: Floats, was_stuck: bool) -> Mask:

@@ -7,15 +7,31 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from streamfuse.arrays import means_of_given, starts
-from streamfuse.readings import COVARIATES, Floats, Ints, Rows
+from streamfuse.compiled import (
+    NAN,
+    Bools,
+    Int,
+    Longs,
+    Matrix,
+    OutLongs,
+    OutSingleMatrix,
+    OutSingles,
+    OutVector,
+    OutWords,
+    Shorts,
+    Vector,
+    isnan,
+    local,
+)
+from streamfuse.readings import COVARIATES, Floats, Ints, Mask, Rows
 
-_FEWEST_FOR_LEAP = 8  # readings in a window, whose moves show what is usual there
+_FEWEST_FOR_LEAP: Int = 8  # readings in a window, whose moves show what is usual there
 
 
 @cache
-def summary_dtype(covariates: int) -> "np.dtype[Any]":
+def summary_dtype(covariates: Int) -> "np.dtype[Any]":
     """One sensor in one window."""
     return np.dtype(
         [
@@ -41,81 +57,144 @@ def summary_dtype(covariates: int) -> "np.dtype[Any]":
 SUMMARY = summary_dtype(0)
 
 
-class Series(NamedTuple):
-    """Usable readings, in the order of their unit, their sensor and their time."""
+class Judged(NamedTuple):
+    """Whole windows of a unit's readings, in the order of time."""
 
-    unit: Ints
-    sensor: Ints
-    rank: Ints  # orders them by unit and time, and is equal for simultaneous ones
+    sensor: NDArray[np.int16]
     time: Ints
     value: Floats
     exposure: Floats
     covariates: Floats  # a column for each one that is configured
-
-    def of_sensor(self, sensor: int) -> "Series":
-        """In all the units."""
-        own = (self.sensor == sensor).nonzero()[0]
-        return Series._make(column[own] for column in self)
+    outlier: Mask  # these are left out
 
 
-def covariates_of(readings: Rows, count: int) -> Floats:
+def covariates_of(readings: Rows, count: Int) -> Floats:
     """The first `count` covariates, as columns."""
-    columns = np.full((len(readings), count), np.nan)
+    columns = np.empty((len(readings), count))
     for index, name in enumerate(COVARIATES[:count]):
-        if name in (readings.dtype.names or ()):
-            columns[:, index] = readings[name]
+        columns[:, index] = readings[name] if name in (readings.dtype.names or ()) else np.nan
     return columns
 
 
-def summarise(series: Series, window: int, *, leaps: bool = False) -> tuple[Rows, Ints]:
-    """A summary for each unit, window and sensor, in that order: equations (2.1) to (2.3).
+def summarise(readings: Judged, window: Int, *, leaps: bool = False) -> Rows:
+    """A summary for each window and sensor, in that order: equations (2.1) to (2.3).
 
-    Also returns each one's unit. Without `leaps`, that column is 0.
+    Without `leaps`, that column is 0.
     """
-    unit, sensor, _, time, value, exposure, covariates = series
-    if not len(time):
-        return np.empty(0, summary_dtype(covariates.shape[1])), unit
-    windows, offset = np.divmod(time, window)
-    new = starts(windows) | starts(sensor) | starts(unit)
-    first, row = np.flatnonzero(new), np.cumsum(new) - 1
-    count = np.bincount(row)
+    sensors: Shorts = readings.sensor
+    times: Longs = readings.time
+    values: Vector = readings.value
+    exposures: Vector = readings.exposure
+    covariates: Matrix = readings.covariates
+    order: OutLongs = np.empty(len(times), np.int64)
+    edges: OutLongs = np.empty(len(times) + 1, np.int64)
+    total = _group(sensors, times, readings.outlier, window, order, edges)
 
-    rows = np.empty(len(first), summary_dtype(covariates.shape[1]))
-    rows["window"], rows["sensor"], rows["count"] = windows[first], sensor[first], count
-    rows["mean"] = mean = np.bincount(row, value) / count
-    rows["exposure"] = np.bincount(row, exposure) / count
-    rows["phase"] = (elapsed := np.bincount(row, offset) / count) / window
-    rows["time"] = rows["window"] * window + elapsed.astype(np.int64)
-    if covariates.shape[1]:
-        rows["covariates"] = means_of_given(covariates, 1.0, first)
-    rows["scatter"] = np.bincount(row, np.square(value - mean[row]))
-    # Successive steps share one reading's noise, but no part of a random walk; a trend cancels.
-    steps = value[1:] - value[:-1]
-    products = steps[:-2] * (steps[2:] - steps[1:-1]) * (row[3:] == row[:-3])
-    rows["noise_squares"] = np.bincount(row[3:], products, len(first))
-    # The Cramer-von Mises distance of the readings' times from an even spread.
-    even = (np.arange(len(row)) - first[row] + 0.5) / count[row]
-    uneven = np.bincount(row, np.square(offset / window - even))
-    rows["sampling_error"] = (uneven + 1 / (12 * count)) / count
-    rows["leap"] = _leaps(value, offset / window, row) if leaps else 0
-    order = np.lexsort((rows["window"], unit[first]))
-    return rows.take(order), unit[first[order]]
+    rows = np.zeros(total, summary_dtype(covariates.shape[1]))
+    windows: OutLongs = rows["window"]
+    mean_times: OutLongs = rows["time"]
+    means: OutVector = rows["mean"]
+    mean_exposures: OutVector = rows["exposure"]
+    scatters: OutVector = rows["scatter"]
+    noise_squares: OutVector = rows["noise_squares"]
+    sampling_errors: OutVector = rows["sampling_error"]
+    phases: OutSingles = rows["phase"]
+    largest_leaps: OutSingleMatrix = rows["leap"]
+    mean_covariates: OutSingleMatrix = rows["covariates"]
+    counts: OutWords = rows["count"]
+    owners: OutWords = rows["sensor"]
+    for row in range(total):
+        own: Longs = order[edges[row] : edges[row + 1]]
+        count = len(own)
+        windows[row], owners[row], counts[row] = times[own[0]] // window, sensors[own[0]], count
+        start, mean, exposure, elapsed = windows[row] * window, 0.0, 0.0, 0.0
+        for index in range(count):
+            mean += values[own[index]]
+            exposure += exposures[own[index]]
+            elapsed += times[own[index]] - start
+        mean, elapsed = mean / count, elapsed / count
+        means[row], mean_exposures[row], phases[row] = mean, exposure / count, elapsed / window
+        whole: Int = int(elapsed)
+        mean_times[row] = start + whole
+
+        scatter, products, uneven = 0.0, 0.0, 0.0
+        for index in range(count):
+            scatter += (values[own[index]] - mean) ** 2
+            # The Cramer-von Mises distance of the readings' times from an even spread.
+            uneven += ((times[own[index]] - start) / window - (index + 0.5) / count) ** 2
+            # Successive steps share one reading's noise, but no part of a random walk. A trend
+            # cancels.
+            if index >= 3:
+                first = values[own[index - 2]] - values[own[index - 3]]
+                second = values[own[index - 1]] - values[own[index - 2]]
+                products += first * (values[own[index]] - values[own[index - 1]] - second)
+        scatters[row], noise_squares[row] = scatter, products
+        sampling_errors[row] = (uneven + 1 / (12 * count)) / count
+        for column in range(covariates.shape[1]):
+            mean_covariates[row, column] = _mean_of_given(covariates[:, column], own)
+        if leaps and count >= _FEWEST_FOR_LEAP:
+            after = _leap(values, own, largest_leaps[row])
+            middle = (times[own[after - 1]] - start + times[own[after]] - start) / 2
+            largest_leaps[row, 2] = middle / window
+    return rows
 
 
-def _leaps(value: Floats, phase: Floats, row: Ints) -> Floats:
-    """By row, the relative move between two readings that stands out most: equation (2.4)."""
-    found, long = np.zeros((row[-1] + 1, 3)), np.bincount(row) >= _FEWEST_FOR_LEAP
-    if not len(at := np.flatnonzero((row[1:] == row[:-1]) & long[row[1:]])):
-        return found
-    before, after, new = value[at], value[at + 1], starts(row[at])
-    moves = 2 * (after - before) / np.maximum(np.abs(after) + np.abs(before), 1e-300)
-    first, own = np.flatnonzero(new), np.cumsum(new) - 1
-    others = np.bincount(own) - 1
-    off = np.abs(moves - (np.bincount(own, moves) / (others + 1))[own])
-    tops = np.flatnonzero(off == np.maximum.reduceat(off, first)[own])
-    tops = tops[starts(own[tops])]
-    moves -= ((np.bincount(own, moves) - moves[tops]) / others)[own]
-    scatter = (np.bincount(own, np.abs(moves)) - np.abs(moves[tops])) / (others - 1)
-    middle = (phase[at[tops]] + phase[at[tops] + 1]) / 2
-    found[long] = np.column_stack((moves[tops], scatter * (np.pi / 2) ** 0.5, middle))
-    return found
+@local
+def _group(
+    sensors: Shorts, times: Longs, outlier: Bools, window: Int, order: OutLongs, edges: OutLongs
+) -> Int:
+    """Lists the usable readings by window and sensor, and where each group begins. Counts those."""
+    first, done, groups = 0, 0, 0
+    while first < len(times):
+        stop, end = first, (times[first] // window + 1) * window
+        while stop < len(times) and times[stop] < end:
+            stop += 1
+        sensor = 0
+        while sensor >= 0:
+            edges[groups], following = done, -1
+            for row in range(first, stop):
+                if sensors[row] == sensor and not outlier[row]:
+                    order[done] = row
+                    done += 1
+                elif sensors[row] > sensor and (following < 0 or sensors[row] < following):
+                    following = sensors[row]
+            groups += 1 if done > edges[groups] else 0
+            sensor = following
+        first = stop
+    edges[groups] = done
+    return groups
+
+
+@local
+def _mean_of_given(values: Vector, own: Longs) -> float:
+    total, count = 0.0, 0
+    for index in range(len(own)):
+        if not isnan(values[own[index]]):
+            total, count = total + values[own[index]], count + 1
+    return total / count if count else NAN
+
+
+@local
+def _move(values: Vector, own: Longs, index: Int) -> float:
+    """The relative move to one of a window's readings from the one before."""
+    before, after = values[own[index - 1]], values[own[index]]
+    return float(2 * (after - before) / max(abs(after) + abs(before), 1e-300))
+
+
+@local
+def _leap(values: Vector, own: Longs, leap: OutSingles) -> Int:
+    """The move that stands out most, and the others' scatter: equation (2.4). Returns its place."""
+    count, total, top, farthest = len(own) - 1, 0.0, 1, -1.0
+    for index in range(1, len(own)):
+        total += _move(values, own, index)
+    for index in range(1, len(own)):
+        off = abs(_move(values, own, index) - total / count)
+        if off > farthest:
+            top, farthest = index, off
+    usual = (total - _move(values, own, top)) / (count - 1)
+    scatter: float = 0.0
+    for index in range(1, len(own)):
+        scatter += abs(_move(values, own, index) - usual) if index != top else 0
+    leap[0] = _move(values, own, top) - usual
+    leap[1] = scatter / (count - 2) * (np.pi / 2) ** 0.5
+    return top

@@ -29,7 +29,8 @@ def white_of(noise):
 
 def bins_of(first, second, exposures=(0, 0), link=(0, 1)):
     """One a window, each of one simultaneous pair."""
-    bins = new_bins(link, len(first))
+    bins = new_bins(len(first))
+    bins["sensor"] = link
     bins["time"] = bins["start"] = bins["end"] = WINDOW * np.arange(1, len(bins) + 1)
     bins["value"], bins["weight"] = np.column_stack((first, second)), 1
     bins["exposure"][:, 0], bins["exposure"][:, 1] = exposures

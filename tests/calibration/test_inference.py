@@ -88,6 +88,7 @@ def test_a_corrections_variance_is_that_of_drawing_its_gain_zero_slope_and_coeff
     """The weights are a covariate's on the gain, the reading's on the zero, and its on the zero."""
     random, means = np.random.default_rng(0), np.array([0.3, 2.0, 0.01, 0.2, -0.05])
     root = np.triu(random.normal(size=(5, 5))) * [[0.01], [0.1], [0.001], [0.02], [0.02]]
+    root[2:, 2:] = np.tril(root[2:, 2:].T)
     covariance, knots = root @ root.T, np.tile([-9.0, 9], (2, 1))
     doubts = np.zeros((2, 3, 2))
     doubts[0, 0, 1], doubts[1, 0, 1] = 0.02, 0.1
@@ -98,8 +99,8 @@ def test_a_corrections_variance_is_that_of_drawing_its_gain_zero_slope_and_coeff
         weights=np.append(0, means[2:]).reshape(2, 2, 1),
         doubts=doubts,
         fitted=np.arange(1, 4),
-        root=root[2:, 2:],
-        ties=root[:2, None, 2:],
+        root=root[2:, 2:].astype(np.float32),
+        ties=root[:2, None, 2:].astype(np.float32),
     )
     lines = means[:2, None], covariance[:2, :2, None]
     trajectory = Trajectory(0, 0, 0, np.zeros(1), *lines, True, effects)

@@ -10,7 +10,7 @@ from streamfuse.calibration.record.periods import Boundary
 from streamfuse.calibration.steps.averaging import Rivals
 from streamfuse.calibration.steps.scan import candidates
 from streamfuse.windows.summary import summarise
-from tests.bench import series_of
+from tests.bench import judged
 from tests.calibration.bins import WINDOW, calibration_of, fit_of, model_of, refitted
 from tests.calibration.test_inference import (
     CHECKED,
@@ -70,7 +70,7 @@ def test_a_leap_between_readings_places_a_step_that_the_windows_hide_and_outlast
     time = np.arange(5 * 24 * 12) * WINDOW // 12
     value = 100 * np.exp(np.random.default_rng(0).normal(0, 0.01, len(time)))
     value[time > 10.4 * WINDOW] *= 1.2
-    rows, jumps = summarise(series_of(time, value), WINDOW, leaps=True)[0], Jumps()
+    rows, jumps = summarise(judged(time, value), WINDOW, leaps=True), Jumps()
     jumps.add_leaps(rows, WINDOW)
     stds = np.where(rows["window"][1:] % 24 < 14, 0.3, 5.0)
     jumps.add(rows["time"].tolist(), np.diff(np.log(rows["mean"])).tolist(), stds.tolist(), WINDOW)

@@ -219,7 +219,7 @@ def test_each_term_enters_the_equations_as_it_moves_the_readings(case):
     comparisons, points = model.comparisons, model.design.equations.points
     # In double precision, since the changes are too small for the stored line to hold.
     columns = comparisons.bins.dtype.descr
-    bins = comparisons.bins.astype([(n, kind.replace("f4", "f8"), *s) for n, kind, *s in columns])
+    bins = comparisons.bins.astype([(n, "f8" if n == "zero" else k, *s) for n, k, *s in columns])
     bins["overfitted"], sides = 0, 2 * len(bins)
     signal = lines(bins).signal(bins["value"])[:, 1].repeat(2)
     frame = model.frames.of(points.sensor[:sides])
@@ -293,10 +293,10 @@ def test_a_curved_effect_in_a_merged_bin_is_its_mean_over_the_values_that_were_m
     values = np.random.default_rng(0).uniform(-0.8, 0.9, 500)
 
     def parabola(inputs, spreads):
-        inputs, spreads = (np.reshape(each, (-1, 1)) * [0, 1] for each in (inputs, spreads))
+        inputs, spreads = (np.reshape(each, (-1, 1)) * [0.0, 1] for each in (inputs, spreads))
         return shape.columns(points._replace(inputs=inputs, spreads=spreads))[:, 0].mean()
 
-    expected = parabola(values, 0)
+    expected = parabola(values, 0 * values)
     assert parabola(values.mean(), values.std()) == pytest.approx(expected, abs=0.02)
     assert abs(parabola(values.mean(), 0) - expected) > 0.2
 

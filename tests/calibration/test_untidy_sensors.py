@@ -160,7 +160,7 @@ def test_a_coarse_last_digit_costs_no_more_than_its_size():
         rows["value"] = rows["value"].round()
     outcome = bench.run()
     assert bench.fused_error(outcome) < 0.5
-    assert outcome.events == []
+    assert {kind for kind, _ in outcome.events} <= {"model_misfit"}  # which says that it wanders
 
 
 def test_one_wild_stated_exposure_is_flagged_and_harms_nothing():

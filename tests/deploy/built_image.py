@@ -45,7 +45,7 @@ def make_stand_in(buildah):
     CACHE.mkdir(parents=True, exist_ok=True)
     container = output(*buildah, "from", "scratch")
     root = output(*buildah, "mount", container)
-    packages = "--include=python3,python3-venv,python-is-python3,ca-certificates"
+    packages = "--include=python3,python3-venv,python3-dev,python-is-python3,ca-certificates"
     output("debootstrap", "--variant=minbase", packages, f"--cache-dir={CACHE}", "bookworm", root)
     shutil.copy(ssl.get_default_verify_paths().cafile or AUTHORITIES, root + AUTHORITIES)
     environment = ("--env", f"PIP_CERT={AUTHORITIES}", "--env", "PATH=/usr/sbin:/usr/bin")

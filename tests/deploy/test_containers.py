@@ -18,6 +18,7 @@ def test_the_image_is_given_every_file_that_the_package_is_built_from():
     copied = {name for line in lines for name in line.split()}
     allowed = re.findall(r"^!(.*)", (ROOT / ".dockerignore").read_text(), re.M)
     needed = {"pyproject.toml", "streamfuse", PROJECT["readme"], *PROJECT["license-files"]}
+    needed.add("deploy/compile_kernels.py")
     assert copied == set(allowed) == needed
 
 

@@ -116,7 +116,8 @@ def test_prometheus_scrapes_the_daemon_and_finds_data_for_every_panel(deployed):
 
 
 def test_the_consumer_in_the_docs_prints_final_estimates(deployed, broker):
-    (example,) = re.findall(r"```python\n(.*?)```", RESULTS_PAGE.read_text(), re.S)
+    examples = re.findall(r"```python\n(.*?)```", RESULTS_PAGE.read_text(), re.S)
+    (example,) = (each for each in examples if "Consumer(" in each)
     assert len(example.splitlines()) <= 10
     eventually(lambda: query(deployed, 'streamfuse_results_total{kind="final"} > 0'))
     source = f"import signal; signal.alarm(60)\n{example}".replace("streamfuse.", f"{NAME}.")

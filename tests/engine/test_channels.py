@@ -52,7 +52,8 @@ class Site(Field):
         rows["position"] = np.arange(len(rows))
         return rows
 
-    def corrected(self, raw, covariates={}, **settings):
+    def corrected(self, raw, covariates=(), **settings):
+        covariates = dict(covariates)
         outcome = run(settings_of(covariates, **settings), self.rows(raw, covariates.values()))
         assert "refit_failed" not in {kind for kind, _ in outcome.events}
         rows = outcome.corrected("a")

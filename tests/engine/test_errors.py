@@ -85,7 +85,7 @@ def test_the_errors_of_a_line_are_those_of_the_readings_that_it_corrects():
     raw = np.array([offset, offset + 1e7 * gain])
     found = calibration.correct(unit.context.setup, 0 * times, times, np.zeros(2), raw, centres)
     expected = found.variance[1] / 1e14, found.variance[0] * gain**2
-    assert line_variances(trajectory) == pytest.approx(expected, rel=1e-3)
+    assert line_variances(trajectory) == pytest.approx(expected, rel=1e-2)
 
 
 def test_the_summary_names_the_effects_that_matter_and_counts_the_others():

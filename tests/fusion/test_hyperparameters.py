@@ -5,22 +5,21 @@ import pytest
 from scipy.optimize import minimize
 from scipy.stats import multivariate_normal
 
-from streamfuse.arrays import Segments, join_columns
 from streamfuse.fusion.hyperparameters import Hyperparameters, observe
 from streamfuse.fusion.observations import SensorMeans, combine
 from streamfuse.fusion.variance import Levels, LevelVariance, Octave, Variance
 from streamfuse.windows.summary import summarise
-from tests.bench import awaited, series_of
+from tests.bench import judged, together
 
 
 def sensor_means(noises, count, per_window=1, seed=0):
     random, time = np.random.default_rng(seed), np.arange(count * per_window) * (60 // per_window)
     signal = 10 + np.cumsum(random.normal(0, 0.1 / per_window**0.5, len(time)))
     series = [
-        series_of(time, signal + random.normal(0, noise, len(time)), sensor=sensor)
+        judged(time, signal + random.normal(0, noise, len(time)), sensor=sensor)
         for sensor, noise in enumerate(noises)
     ]
-    rows, _ = summarise(join_columns(series), 60)
+    rows = summarise(together(*series), 60)
     return SensorMeans(
         rows, rows["mean"], np.ones(len(rows)), *np.zeros((3, len(rows))), np.zeros(len(rows), bool)
     )
@@ -30,7 +29,7 @@ def learnt(means):
     found = Hyperparameters()
     found.guess_noise(means.rows)
     found.learn_noise(means.rows)
-    awaited(found.learn(means))
+    found.learn(means)
     return found
 
 
@@ -38,7 +37,7 @@ def test_one_epoch_reaches_the_maximum_of_the_marginal_likelihood():
     means = sensor_means([0.1, 0.2], 120)
     found, rows = learnt(means), means.rows
     lags = np.abs(rows["window"][:, None] - rows["window"])
-    variance = np.square(observe.alone(found, means).means - found.mean).max()
+    variance = np.square(observe(found, means).means - found.mean).max()
 
     def loss(logs):
         increment, *noises = np.exp(logs)
@@ -80,11 +79,10 @@ def test_a_variance_grows_with_the_level_only_if_the_squares_show_it(slope):
 
 
 def test_sensors_are_combined_by_their_precisions():
-    means, noises = sensor_means([0.1, 0.2], 5, per_window=4), np.tile([0.01, 0.04], 5)
+    means, noises = sensor_means([0.1, 0.2], 5, per_window=4), np.array([[0.01, 0], [0.04, 0]])
     means.rows["sampling_error"][1::2] += 0.1
     means = means._replace(amplification=np.tile([2.0, 1], 5), wander=np.tile([0.002, 0], 5))
-    terms = (np.full(10, each) for each in (0.3, 0, 0.25))
-    (found,) = combine(means._replace(shared=np.full(10, 0.5)), Segments([10]), noises, *terms)
+    found = combine(means._replace(shared=np.full(10, 0.5)), noises, 0.3, 0, 0, 0.25)
     white = np.array([2 * 0.01 / 4, 0.04 / 4 + 0.3 * 0.1])
     weights = 1 / np.add(white, [0.002, 0])
     shares = weights / weights.sum()

@@ -14,7 +14,6 @@ from streamfuse.fusion.lattice import Lattice
 from streamfuse.fusion.observations import Observations
 from streamfuse.fusion.timescales import CoarseWindow
 from streamfuse.fusion.variance import Variance
-from tests.bench import awaited
 
 LENGTH = 40.0  # windows
 
@@ -103,7 +102,7 @@ def test_sliding_carries_the_whole_past_across_blocks_and_gaps(smooth):
             None,
             None,
         )
-        task = awaited(fuser.finalise(observations, learnt, 16, 1))
+        task = fuser.finalise(observations, learnt, 16, 1)
         found = estimate(task, smooth([task.data])[0], max_gap=100)
         past = slice(0, start + 32)
         mean, covariance = exact(windows[past], values[past], noise[past], found.windows)

@@ -3,9 +3,8 @@
 import numpy as np
 import pytest
 
-from streamfuse.arrays import join_columns
 from streamfuse.windows.summary import summarise
-from tests.bench import series_of
+from tests.bench import judged, together
 
 WINDOW = 1_000
 
@@ -13,22 +12,19 @@ WINDOW = 1_000
 def series(random, count, **whose):
     time = np.sort(random.choice(20 * WINDOW, count, replace=False)) - 7 * WINDOW
     values = random.normal(10, 1, count)
-    return series_of(time, values, covariates=random.normal(size=(count, 1)), **whose)
+    return judged(time, values, covariates=random.normal(size=(count, 1)), **whose)
 
 
 def test_summaries_equal_a_loop_over_each_window():
     random = np.random.default_rng(0)
-    sensors = {
-        (unit, sensor): series(random, count, unit=unit, sensor=sensor)
-        for unit, sensor, count in [(0, 0, 200), (0, 3, 25), (1, 3, 90)]
-    }
-    rows, units = summarise(join_columns(list(sensors.values())), WINDOW, leaps=True)
-    keys = sorted(
-        {(u, t // WINDOW, sensor) for (u, sensor), own in sensors.items() for t in own.time}
-    )
-    assert list(zip(units, rows["window"], rows["sensor"], strict=True)) == keys
-    for row, unit in zip(rows, units, strict=True):
-        own = sensors[unit, row["sensor"]]
+    sensors = {n: series(random, count, sensor=n) for n, count in [(1, 200), (3, 25), (4, 90)]}
+    spoilt = series(random, 30, sensor=3)
+    spoilt.outlier[:] = True
+    rows = summarise(together(*sensors.values(), spoilt), WINDOW, leaps=True)
+    keys = sorted({(t // WINDOW, sensor) for sensor, own in sensors.items() for t in own.time})
+    assert list(zip(rows["window"], rows["sensor"], strict=True)) == keys
+    for row in rows:
+        own = sensors[row["sensor"]]
         inside = own.time // WINDOW == row["window"]
         y, steps = own.value[inside], np.diff(own.value[inside])
         assert row["count"] == len(y)
@@ -53,12 +49,12 @@ def test_the_sampling_error_is_that_of_a_random_walk(times):
     instants = np.concatenate((times, np.arange(WINDOW) + 0.5)) / WINDOW
     weights = np.concatenate((np.full(len(times), 1 / len(times)), np.full(WINDOW, -1 / WINDOW)))
     expected = weights @ np.minimum.outer(instants, instants) @ weights
-    (row,), _ = summarise(series_of(np.array(times), np.ones(len(times))), WINDOW)
+    (row,) = summarise(judged(np.array(times), np.ones(len(times))), WINDOW)
     assert row["sampling_error"] == pytest.approx(expected, rel=1e-4)
 
 
 def test_the_noise_is_told_from_a_trend_and_a_random_walk():
     random, time = np.random.default_rng(0), np.arange(400_000) * 50
     signal = 0.3 * np.arange(len(time)) + np.cumsum(random.normal(0, 0.5, len(time)))
-    rows, _ = summarise(series_of(time, signal + random.normal(0, 0.4, len(time))), WINDOW)
+    rows = summarise(judged(time, signal + random.normal(0, 0.4, len(time))), WINDOW)
     assert rows["noise_squares"].sum() / (rows["count"] - 3).sum() == pytest.approx(0.16, rel=0.03)

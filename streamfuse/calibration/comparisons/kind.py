@@ -20,7 +20,7 @@ class Link(NamedTuple):
     rows: Ints
     checked: bool  # the second of the two is a reference
     repeats: bool  # the first one's noise is known from repeated readings within windows
-    occasions: Ints  # by bin and side; equal where links rest on the same readings
+    occasions: Ints  # by bin and side; if there are several links, equal for the same readings
 
 
 class Residuals(NamedTuple):

@@ -5,6 +5,7 @@ import numpy as np
 from streamfuse.arrays import join_columns
 from streamfuse.calibration import response
 from streamfuse.calibration.comparisons.kind import Link
+from streamfuse.calibration.comparisons.wandering import wander_in
 from streamfuse.calibration.inference.design import Equations
 from streamfuse.calibration.record import bins as binning
 from streamfuse.calibration.record.history import Calibration
@@ -43,7 +44,7 @@ class Linearised:
         flat = Line(line.log_gain.ravel(), line.offset.ravel())
         self.effects = response.effects_of(flat, self._frame, self._values, slopes[points.sensor])
 
-        occasions = binning.occasions(bins, setup.window)
+        occasions = binning.occasions(bins, setup.window) if len(self.links) > 1 else bins["sensor"]
         noises, corrected = sides.variances / np.square(sides.factors), line.signal(bins["value"])
         links = [
             Link(
@@ -138,18 +139,6 @@ class Linearised:
         bins["slope"] = effects[SLOPE].reshape(-1, 2)
         slopes[bins["sensor"].ravel()] = effects[SLOPE]
         return bins, slopes
-
-
-def wander_in(bins: Rows, calibration: Calibration) -> Floats:
-    """By side, the variance that wander adds to the corrected value, as it was last fitted."""
-    table = np.zeros((max(calibration.sensors) + 1, 4))
-    for sensor, history in calibration.sensors.items():
-        table[sensor] = history.wander
-    found = table[bins["sensor"]]
-    cancels = (found[..., 2] + found[..., 3]).all(1)  # what both sides share
-    floors, growths = (found[..., :2] + found[..., 2:] * ~cancels[:, None, None]).transpose(2, 0, 1)
-    squares = np.square(binning.lines(bins).signal(bins["value"]))
-    return np.asarray((floors + growths * squares) / np.sqrt(bins["windows"])[:, None])
 
 
 def _with_past(equations: Equations, calibration: Calibration, setup: Setup) -> Equations:

@@ -8,9 +8,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from streamfuse.calibration.comparisons.kind import Link, Residuals, Sides
+from streamfuse.compiled import Matrix, OutBools, OutVector, Vector
 from streamfuse.readings import Floats, Mask
 
-_CLEAR = 3  # standard errors by which values must stand off zero to be divided
+_CLEAR: float = 3  # standard errors by which values must stand off zero to be divided
 
 
 class Ratio:
@@ -27,21 +28,36 @@ class Ratio:
 
     def variances(self, sides: Sides) -> Floats:
         """At least so large that the fit does not run out of digits."""
-        relative = sides.variances / np.maximum(np.square(sides.values), 1e-200)
-        return np.asarray(np.maximum(relative.sum(1), 1e-14))
+        values: Matrix = sides.values
+        variances: Matrix = sides.variances
+        result = np.empty(len(values))
+        found: OutVector = result
+        for row in range(len(values)):
+            first = variances[row, 0] / max(values[row, 0] ** 2, 1e-200)
+            total = first + variances[row, 1] / max(values[row, 1] ** 2, 1e-200)
+            found[row] = 1e-14 if total < 1e-14 else total
+        return result
 
     def informative(self, sides: Sides) -> Mask:
         """Two sensors in the dark tell nothing of their ratio."""
-        return np.asarray((np.square(sides.values) > _CLEAR**2 * sides.variances).any(1))
+        clear = np.square(sides.values) > _CLEAR**2 * sides.variances
+        return np.asarray(clear[:, 0] | clear[:, 1])
 
     def usable(self, sides: Sides) -> Mask:
         """Both values must be clear of zero, and on the same side of it.
 
         A dead sensor's noise gets that far now and then, so a gross ratio must be twice as clear.
         """
-        first, second = (sides.values / sides.factors).T
-        clear = _CLEAR * (1 + (np.abs(first - second) > np.abs(first + second) / 2))
-        return np.asarray((np.sign(first) * second > 0) & (self.variances(sides) * clear**2 < 1))
+        values: Matrix = sides.values / sides.factors
+        variances: Vector = self.variances(sides)
+        result = np.zeros(len(values), bool)
+        found: OutBools = result
+        for row in range(len(values)):
+            first, second = values[row, 0], values[row, 1]
+            clear = _CLEAR * (2 if abs(first - second) > abs(first + second) / 2 else 1)
+            if (first > 0 and second > 0) or (first < 0 and second < 0):
+                found[row] = variances[row] * clear**2 < 1
+        return result
 
     def merged(self, values: Floats, mean: Callable[[Floats], Floats]) -> Floats:
         """The geometric mean. Values that are merged have one sign."""

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.blas import daxpy
 from scipy.sparse import csr_array
 
 from streamfuse.arrays import starts
@@ -53,10 +54,17 @@ class Part(NamedTuple):
     rows: Ints | slice
     matrix: Floats
 
-    @property
-    def square(self) -> tuple[Ints | slice, Ints | slice]:
+    def within(self, whole: Floats) -> Floats:
         """Its place in a matrix over all the rows."""
-        return (self.rows if isinstance(self.rows, slice) else self.rows[:, None]), self.rows
+        rows = self.rows
+        return whole if isinstance(rows, slice) else whole.take(rows, 0).take(rows, 1)
+
+    def add_to(self, whole: Floats, factor: float) -> None:
+        """Add a multiple of it to such a matrix."""
+        if isinstance(self.rows, slice):
+            daxpy(self.matrix.ravel(), whole.ravel(), a=factor)
+        else:
+            whole[self.rows[:, None], self.rows] += factor * self.matrix
 
 
 class Design:
@@ -67,9 +75,27 @@ class Design:
         self.equations, self.size = equations, len(equations.observed)
         self._kernels: dict[object, Floats] = earlier._kernels if earlier else {}
         self._firsts = starts(equations.rows).nonzero()[0]
+        self._among: dict[tuple[int, ...], Mask] = earlier._among if earlier else {}
+        self._bases: dict[Term, Floats] = {}
         self._columns: dict[Term, Floats] = {}
+        # By the sensors of a draw: its entries, rows and points; and if rows repeat, their firsts.
+        self._layouts: dict[object, tuple[Ints, Ints, Ints, Mask | None]] = {}
         self._blocks: dict[Term, list[Block]] = {}
         self._parts: dict[Term, list[Part]] = {}
+
+    def among(self, sensors: tuple[int, ...]) -> Mask:
+        """The points of these sensors."""
+        if sensors not in self._among:
+            self._among[sensors] = among(self.equations.points.sensor, sensors)
+        return self._among[sensors]
+
+    def basis(self, term: Term) -> Floats:
+        """`basis_at` the equations' points."""
+        if term not in self._bases:
+            assert isinstance(term.shape, Basis)
+            columns = term.shape.columns(self.equations.points)
+            self._bases[term] = columns * self.among(term.sensors)[:, None]
+        return self._bases[term]
 
     def columns(self, term: Term) -> Floats:
         """A basis as the rows see it."""
@@ -87,8 +113,10 @@ class Design:
     def by_entry(self, term: Term) -> Floats:
         """A basis as each entry of the equations sees it."""
         equations = self.equations
-        found = basis_at(term, equations.points).take(equations.places, 0)
-        found *= np.atleast_2d(equations.loadings.take(term.moves, 0)).T
+        found = self.basis(term).take(equations.places, 0)
+        found *= equations.loadings.take(term.moves, 0).T.reshape(
+            len(found), -1 if len(found) else 1
+        )
         return found
 
     def summed(self, entries: Floats) -> Floats:
@@ -111,7 +139,9 @@ class Design:
             same = all(b.loadings.ndim == 1 and b.kernel is blocks[0].kernel for b in blocks)
             if blocks and same:
                 vectors = np.array([each.loadings for each in blocks])
-                found = [Part(blocks[0].rows, np.dot(vectors.T, vectors) * blocks[0].kernel)]
+                matrix = np.dot(vectors.T, vectors.copy())  # of one array, it takes a slower route
+                matrix *= blocks[0].kernel
+                found = [Part(blocks[0].rows, matrix)]
             else:
                 found = [Part(b.rows, b.to_rows(b.to_rows(b.kernel).T)) for b in blocks]
             self._parts[term] = found
@@ -123,7 +153,7 @@ class Design:
         if not term.shared:
             return block.places, block.kernel
         points = self.equations.points
-        places = among(points.sensor, term.sensors).nonzero()[0]
+        places = self.among(term.sensors).nonzero()[0]
         if (key := (term.shape, term.sensors, "reach")) not in self._kernels:
             self._kernels[key] = term.shape.matrix(points.take(places), points.take(block.places))
         return places, self._kernels[key]
@@ -131,7 +161,7 @@ class Design:
     def _entries(self, term: Term, sensors: tuple[int, ...]) -> Mask:
         """Those through which these sensors' share of a term is seen."""
         equations, sides = self.equations, 2 * self.equations.bins
-        own = among(equations.points.sensor, sensors)[equations.places]
+        own = self.among(sensors)[equations.places]
         if term.shared:
             own[:sides] &= np.not_equal(own[:sides:2], own[1:sides:2]).repeat(2)
         own[sides:] &= not (isinstance(term.shape, Process) and term.shape.fleeting)
@@ -140,14 +170,19 @@ class Design:
     def _block(self, term: Term, sensors: tuple[int, ...]) -> Block:
         equations, shape = self.equations, term.shape
         assert isinstance(shape, Process) and isinstance(term.moves, int)
-        entries = self._entries(term, sensors).nonzero()[0]
-        rows, places = equations.rows[entries], equations.places[entries]
-        loadings: Floats | csr_array = equations.loadings[term.moves, entries]
-        if not (new := starts(rows)).all():
+        if (key := (sensors, term.shared, shape.fleeting)) not in self._layouts:
+            entries = self._entries(term, sensors).nonzero()[0]
+            rows = equations.rows[entries]
+            firsts = starts(rows)
+            new = None if firsts.all() else firsts
+            self._layouts[key] = entries, rows, equations.places[entries], new
+        entries, rows, places, new = self._layouts[key]
+        same = rows.tobytes() if shape.fleeting else (sensors, term.shared)
+        loadings: Floats | csr_array = equations.loadings[term.moves].take(entries)
+        if new is not None:
             places, columns = np.unique(places, return_inverse=True)
             edges, rows = np.append(new.nonzero()[0], len(rows)), rows[new]
             loadings = csr_array((loadings, columns, edges), (len(rows), len(places)))
-        same = equations.rows[entries].tobytes() if shape.fleeting else (sensors, term.shared)
         if (shape, same) not in self._kernels:
             points = equations.points.take(places)
             kernel = shape.matrix(points, points) if len(places) else np.empty((0, 0))

@@ -6,7 +6,7 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
-from streamfuse.calibration.inference.design import Design, basis_at
+from streamfuse.calibration.inference.design import Design
 from streamfuse.calibration.inference.gaussian import Errors, inverse_root
 from streamfuse.calibration.response import EFFECTS
 from streamfuse.calibration.terms.term import Basis, Process, Term
@@ -33,7 +33,7 @@ class Background:
         for term in self.terms:
             variance = size_of(term, sizes) ** 2
             for part in design.parts(term):
-                total[part.square] += variance * part.matrix
+                part.add_to(total, variance)
                 if isinstance(term.shape, Process) and term.shape.fleeting:
                     self.own[part.rows] += variance * part.matrix.diagonal()
         self.distrust = self.own * (1 / trust - 1)
@@ -51,10 +51,11 @@ class Fit:
         widths = [each.shape[1] for each in columns]
         edges = pairwise(accumulate(widths, initial=0))
         self.slices = {t.name: slice(*each) for t, each in zip(self.terms, edges, strict=True)}
-        self.stds = np.repeat([size_of(term, sizes) for term in self.terms], widths)
+        self.stds = np.array([size_of(term, sizes) for term in self.terms]).repeat(widths)
         self.means = np.zeros(len(self.stds))
         for term in self.terms:
-            self.means[self.slices[term.name]] = term.mean
+            if isinstance(term.mean, np.ndarray) or term.mean:
+                self.means[self.slices[term.name]] = term.mean
         self.matrix = np.concatenate([np.empty((self.design.size, 0)), *columns], 1)
         self.whitened = background.errors.whiten(self.matrix * self.stds)
         # The weights are counted in their prior errors. Their covariance is `root @ root.T`.
@@ -115,27 +116,33 @@ class Fit:
         for term in background.terms:
             if isinstance(term.shape, Process) and term.shape.fleeting:
                 for part in self.design.parts(term):
-                    shares = np.einsum("ij,ij->i", part.matrix, precision[part.square])
+                    shares = np.einsum("ij,ij->i", part.matrix, part.within(precision))
                     errors[part.rows] += size_of(term, self.sizes) ** 2 * shares
         return np.asarray((1 - errors) * self.left_out[0])
 
     def values(self, name: str) -> Floats:
         """The posterior mean of a term's weights, in the units of its basis."""
-        return (self.means + self.stds * self.weights)[self.slices[name]]
+        return self._values[self.slices[name]]
 
     def fitted(self, terms: Sequence[Term] | None = None) -> Floats:
         """By effect, the posterior mean of some lasting terms, or all, at the equations' points."""
         points = self.design.equations.points
         found = np.zeros((len(EFFECTS), len(points.time)))
         for term in self.all_terms if terms is None else terms:
-            if isinstance(term.shape, Basis):
-                found += weighted(term, basis_at(term, points), self.values(term.name))
+            if isinstance(term.shape, Basis) and isinstance(term.moves, int):
+                found[term.moves] += self.design.basis(term).dot(self.values(term.name))
+            elif isinstance(term.shape, Basis):
+                found += weighted(term, self.design.basis(term), self.values(term.name))
             elif not term.shape.fleeting:
                 for block in self.design.blocks(term):
                     places, kernel = self.design.reach(term, block)
                     path = kernel @ block.pulled(self.alpha)
                     found[term.moves, places] += size_of(term, self.sizes) ** 2 * path
         return found
+
+    @cached_property
+    def _values(self) -> Floats:
+        return np.asarray(self.means + self.stds * self.weights)
 
     @cached_property
     def _explained(self) -> Floats:

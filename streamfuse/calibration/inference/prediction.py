@@ -20,6 +20,21 @@ class Given(NamedTuple):
     root: Floats  # of its weights' covariance
 
 
+class Absorbed(NamedTuple):
+    """What a fit makes of a given basis."""
+
+    fit: Fit
+    given: Given
+    weights: Floats  # its mean, and then its root
+    solved: tuple[Floats, Floats]
+
+    @classmethod
+    def of(cls, fit: Fit, given: Given) -> "Absorbed":
+        """It serves all of the fit's predictors."""
+        weights = np.column_stack((given.mean, given.root))
+        return cls(fit, given, weights, fit.solved(fit.design.columns(given.term) @ weights))
+
+
 class Posterior(NamedTuple):
     """Arrays are by quantity: each effect at each of so many points, and then some weights.
 
@@ -51,19 +66,21 @@ class Predictor:
     def __init__(self, background: Background, points: Points, weights: Sequence[str] = ()) -> None:
         """`weights` names terms that are 0 at these points. Their weights are predicted too."""
         self._points, self._weights, self._background = points, weights, background
-        design, self._processes = background.design, []
+        design, self._processes, self._sensors = background.design, [], set(points.sensor.tolist())
         self._bases: dict[Term, Floats] = {}
+        self._by_fit: dict[Fit, Floats] = {}
         crosses: dict[int, Floats] = {}
         kernels: dict[object, Floats] = {}
         for term in background.terms:
             assert isinstance(term.shape, Process) and isinstance(term.moves, int)
-            if term.shape.fleeting or not among(points.sensor, term.sensors).any():
+            if term.shape.fleeting or self._sensors.isdisjoint(term.sensors):
                 continue
             variance = size_of(term, background.sizes) ** 2
             groups = [term.sensors] if term.shared else [(each,) for each in term.sensors]
             for group, block in zip(groups, design.blocks(term), strict=True):
-                if not (own := among(points.sensor, group)).any():
+                if self._sensors.isdisjoint(group):
                     continue
+                own = among(points.sensor, group)
                 self._processes.append((term.shape, term.moves, variance * own))
                 if len(block.places):
                     if (key := (term.shape, group)) not in kernels:
@@ -80,14 +97,13 @@ class Predictor:
         root = self._predicted(fit, columns, -fit.whitened @ fit.root, fit.root)
         roots, whole = [root], whole or fit
         for term in fit.terms:
-            if among(self._points.sensor, term.sensors).any():
+            if not self._sensors.isdisjoint(term.sensors):
                 roots += self._doubts(term, whole.values(term.name), len(columns))
         return Posterior(len(self._points.time), means + columns @ fit.means, np.hstack(roots))
 
-    def beside(self, fit: Fit, given: Given) -> Posterior:
+    def beside(self, absorbed: Absorbed) -> Posterior:
         """What a given basis adds. Where it explains the bins, the fit's own terms do not."""
-        weights = np.column_stack((given.mean, given.root))
-        solved = fit.solved(fit.design.columns(given.term) @ weights)
+        fit, given, weights, solved = absorbed
         found = -self._predicted(fit, self._columns(fit), *solved)
         own = weighted(given.term, basis_at(given.term, self._points), weights)
         found[: own[..., 0].size] += own.reshape(-1, weights.shape[1])
@@ -122,6 +138,8 @@ class Predictor:
 
     def _columns(self, fit: Fit) -> Floats:
         """By quantity and weight of the fit."""
+        if fit in self._by_fit:
+            return self._by_fit[fit]
         count, places = len(EFFECTS) * len(self._points.time), np.arange(len(fit.stds))
         asked = np.concatenate([places[:0], *(places[fit.slices[name]] for name in self._weights)])
         found = np.zeros((count + len(asked), len(places)))
@@ -131,6 +149,7 @@ class Predictor:
                 if term not in self._bases:
                     self._bases[term] = by_effect(term, basis_at(term, self._points))
                 found[:count, fit.slices[term.name]] = self._bases[term].reshape(count, -1)
+        self._by_fit[fit] = found
         return found
 
     def _predicted(self, fit: Fit, columns: Floats, residuals: Floats, weights: Floats) -> Floats:

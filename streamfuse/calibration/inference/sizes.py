@@ -12,6 +12,7 @@ import numpy as np
 
 from streamfuse.calibration.inference.fit import Fit, size_of
 from streamfuse.calibration.terms.term import RATIOS
+from streamfuse.compiled import Int, Matrix, Vector
 from streamfuse.readings import Floats
 
 # An update is worth a new fit if it gains this much log likelihood. So is one that changes some
@@ -62,7 +63,7 @@ def log_prior(fit: Fit) -> float:
 
 def updated(fit: Fit, noises: Mapping[str, Floats]) -> tuple[dict[str, float], float]:
     """The change of each size's log in one update, and about the log likelihood that it gains."""
-    spread, bases = list(of_background(fit, noises)), list(of_bases(fit))
+    spread, bases = list(of_background(fit, noises)), of_bases(fit)
     pulls = np.array([each.pull for each in spread]).reshape(len(spread), -1)
     overlaps = pulls @ fit.precision @ pulls.T
     showings = [
@@ -111,19 +112,34 @@ def of_background(fit: Fit, noises: Mapping[str, Floats]) -> Iterator[Showing]:
             pull, freedom = np.zeros(len(alpha)), 0.0
             for part in fit.design.parts(term):
                 pull[part.rows] += part.matrix @ alpha[part.rows]
-                freedom += float(np.vdot(precision[part.square], part.matrix))
+                freedom += float(np.vdot(part.within(precision), part.matrix))
             variance = size_of(term, fit.sizes) ** 2
             pull *= variance
             squares = float(pull @ alpha)
             yield Showing(term.name, term.prior.logs(), variance * freedom, squares, 1.0, pull)
 
 
-def of_bases(fit: Fit) -> Iterator[Showing]:
+def of_bases(fit: Fit) -> list[Showing]:
     """For the terms that have weights."""
+    found = []
+    root: Matrix = fit.root
+    weights: Vector = fit.weights
     for term in fit.terms:
-        if term.prior.density is not None:
-            root, weights = fit.root[fit.slices[term.name]], fit.weights[fit.slices[term.name]]
-            squares, along = float(weights @ weights), weights @ root
-            left = float(along @ along) / squares if squares > 1e-200 else 1.0
-            freedom = len(weights) - float(np.vdot(root, root))
-            yield Showing(term.name, term.prior.logs(), freedom, squares, left)
+        if term.prior.density is None:
+            continue
+        first: Int = fit.slices[term.name].start
+        stop: Int = fit.slices[term.name].stop
+        squares: float = 0.0
+        left: float = 0.0
+        freedom: float = stop - first
+        for column in range(root.shape[1]):
+            along: float = 0.0
+            for row in range(first, stop):
+                along += weights[row] * root[row, column]
+                freedom -= root[row, column] ** 2
+            left += along**2
+        for row in range(first, stop):
+            squares += weights[row] ** 2
+        left = left / squares if squares > 1e-200 else 1.0
+        found.append(Showing(term.name, term.prior.logs(), freedom, squares, left))
+    return found

@@ -13,13 +13,26 @@ from scipy.special import gammaln, stdtrit
 
 from streamfuse.arrays import MAD, median
 from streamfuse.calibration.inference.fit import Fit
+from streamfuse.compiled import (
+    INFINITY,
+    Int,
+    Matrix,
+    OutVector,
+    Vector,
+    exp,
+    local,
+    log,
+    log1p,
+)
 from streamfuse.readings import Floats, Ints
 
 OUTLIERS = 0.01  # the share of the bins that are simply wrong
-_FREEDOMS = np.array([3.0, 6, 15, 200])[:, None]  # of Student's t: the tails that are averaged over
-_NEIGHBOURS = 2  # on each side of a bin
+_FREEDOMS = np.array([3.0, 6, 15, 200])  # of Student's t: the tails that are averaged over
+_NEIGHBOURS: Int = 2  # on each side of a bin
+_PI: float = math.pi
 _PEAKS = gammaln((_FREEDOMS + 1) / 2) - gammaln(_FREEDOMS / 2) - np.log(np.pi * _FREEDOMS) / 2
-_MEDIANS, _WIDTHS = stdtrit(_FREEDOMS, 0.75), stdtrit(_FREEDOMS, 0.975) / stdtrit(math.inf, 0.975)
+_TAILS = np.array([_FREEDOMS, _PEAKS, stdtrit(_FREEDOMS, 0.75)])  # the last row has their medians
+_WIDTHS = stdtrit(_FREEDOMS, 0.975) / stdtrit(math.inf, 0.975)
 
 
 class Judgement(NamedTuple):
@@ -39,38 +52,78 @@ def judged(fit: Fit, series: Sequence[Ints]) -> Judgement:
     z = np.abs(residual[rows]) / stds[rows]
     # A few bins cannot show that they scatter less than the model says.
     middle = max(median(z), 1 / (MAD * (1 + len(z) / 32)))
-    scales = middle / _MEDIANS
     # The processes would smooth a step over, and so make the bins beside it stand out.
     unsmoothed = fit.observed - fit.matrix @ (fit.stds * fit.weights)
-    local = np.concatenate([_off_neighbours(unsmoothed[own]) for own in series]) / stds[rows]
-
-    def densities(z: Floats) -> tuple[Floats, Floats]:
-        """Among the sound bins and among the outliers, which have Cauchy's distribution."""
-        logs = _PEAKS - (_FREEDOMS + 1) / 2 * np.log1p(np.square(z / scales) / _FREEDOMS)
-        wrong = 10 * middle / (np.pi * ((10 * middle) ** 2 + np.square(z)))
-        return (1 - OUTLIERS) * np.exp(logs) / scales, OUTLIERS * wrong
-
-    evidence = np.log(np.add(*densities(z))).sum(1)
-    evidence[-1] += math.log(len(evidence))  # light tails are as likely as all the others
-    odds = np.exp(evidence - evidence.max())
-    odds /= odds.sum()
-    sound, wrong = densities(z := np.minimum(z, local))
-    weights = np.minimum((_FREEDOMS + 1) / (_FREEDOMS + np.square(z / scales)), 1)
-    # An outlier keeps so little trust that it moves nothing, and yet can be judged again.
-    least = np.minimum(np.square(middle / np.maximum(z, middle)) / 10, 1)
-    trust[rows] = np.maximum(odds @ (weights * sound / (sound + wrong)), least).clip(1e-9)
-    return Judgement(trust, float(odds @ _WIDTHS[:, 0]), MAD * middle)
+    apart = np.concatenate([_off_neighbours(unsmoothed[own]) for own in series]) / stds[rows]
+    odds = _odds(z, middle)
+    trust[rows] = _trust(np.minimum(z, apart), middle, odds)
+    return Judgement(trust, float(odds @ _WIDTHS), MAD * middle)
 
 
-def _off_neighbours(values: Floats) -> Floats:
+@local
+def _sound(z: float, middle: float, tails: Matrix, kind: Int) -> float:
+    """The density among the sound bins."""
+    freedom, scale = tails[0, kind], middle / tails[2, kind]
+    return float(
+        exp(tails[1, kind] - (freedom + 1) / 2 * log1p((z / scale) ** 2 / freedom)) / scale
+    )
+
+
+@local
+def _wrong(z: float, middle: float) -> float:
+    """The same among the outliers, which have Cauchy's distribution, times the odds of one."""
+    share: float = OUTLIERS
+    return share / (1 - share) * 10 * middle / (_PI * ((10 * middle) ** 2 + z * z))
+
+
+@local
+def _odds(z: Vector, middle: float) -> Floats:
+    """Of each kind of tail."""
+    tails: Matrix = _TAILS
+    logs = np.zeros(len(_FREEDOMS))
+    evidence: OutVector = logs
+    for row in range(len(z)):
+        wrong = _wrong(z[row], middle)
+        for kind in range(len(evidence)):
+            evidence[kind] += log(_sound(z[row], middle, tails, kind) + wrong)
+    logs[-1] += math.log(len(logs))  # light tails are as likely as all the others
+    odds = np.exp(logs - logs.max())
+    return np.asarray(odds / odds.sum())
+
+
+@local
+def _trust(z: Vector, middle: float, odds: Vector) -> Floats:
+    tails: Matrix = _TAILS
+    result = np.empty(len(z))
+    found: OutVector = result
+    for row in range(len(z)):
+        wrong = _wrong(z[row], middle)
+        trust: float = 0.0
+        for kind in range(len(odds)):
+            sound, freedom = _sound(z[row], middle, tails, kind), tails[0, kind]
+            weight = min((freedom + 1) / (freedom + (z[row] * tails[2, kind] / middle) ** 2), 1)
+            trust += odds[kind] * weight * sound / (sound + wrong)
+        # An outlier keeps so little trust that it moves nothing, and yet can be judged again.
+        found[row] = max(trust, (middle / max(z[row], middle)) ** 2 / 10, 1e-9)
+    return result
+
+
+@local
+def _off_neighbours(values: Vector) -> Floats:
     """The distance from the running median, which is mirrored at the ends."""
-    last = len(values) - 1
-    if last < _NEIGHBOURS:
-        return np.full(len(values), np.inf)
-    places = (np.arange(last + 1)[:, None] + np.arange(-_NEIGHBOURS, _NEIGHBOURS + 1)) % (2 * last)
-    near: Floats = values[last - np.abs(last - places)]
-    near.sort()
-    return np.asarray(np.abs(values - near[:, _NEIGHBOURS]))
+    last, result = len(values) - 1, np.full(len(values), INFINITY)
+    found: OutVector = result
+    near: OutVector = np.empty(2 * _NEIGHBOURS + 1)
+    for row in range(len(values) if last >= _NEIGHBOURS else 0):
+        for count in range(len(near)):
+            place: Int = abs(row + count - _NEIGHBOURS)
+            value, gap = values[min(place, 2 * last - place)], count
+            while gap and near[gap - 1] > value:
+                near[gap] = near[gap - 1]
+                gap -= 1
+            near[gap] = value
+        found[row] = abs(values[row] - near[_NEIGHBOURS])
+    return result
 
 
 def reweighed(fit: Fit, series: Sequence[Ints], passes: int = 3) -> tuple[Fit, Judgement]:

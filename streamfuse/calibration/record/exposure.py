@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import msgspec
 import numpy as np
 
-from streamfuse.arrays import Segments
-from streamfuse.readings import Floats, Mask
+from streamfuse.compiled import Bool, Bools, OutMatrix, OutVector, Shorts, Vector, isnan
+from streamfuse.readings import Floats, Rows
 
 
 class Exposure(msgspec.Struct, frozen=True):
@@ -17,28 +17,22 @@ class Exposure(msgspec.Struct, frozen=True):
 
 
 def expose(
-    before: Sequence[Exposure],
-    series: Segments,
-    values: Floats | None,
-    stated: Floats,
-    spoiled: Mask,
+    before: Sequence[Exposure], stream: Rows, spoiled: Bools, summed: Bool
 ) -> tuple[Floats, list[Exposure]]:
-    """The exposure at each reading, itself included, and after each series: equation (1.2).
+    """The exposure at each reading, itself included, and each sensor's after them: equation (1.2).
 
-    Without `values`, readings are counted. A stated exposure wins.
+    Readings are counted, unless their values are `summed`. A stated exposure wins.
     """
-    firsts, lasts = series.firsts, series.firsts + series.counts - 1
-    steps, last_good = np.ones(len(stated)), [each.last_good for each in before]
-    if values is not None:
-        doses, latest = np.maximum(values, 0), np.where(spoiled, 0, np.arange(len(values)))
-        doses[firsts], latest[firsts] = np.where(spoiled[firsts], last_good, doses[firsts]), firsts
-        steps = doses[np.maximum.accumulate(latest)]
-        last_good = steps[lasts].tolist()
-    steps[firsts] += [each.total for each in before]
-    anew = ~np.isnan(stated)
-    exposure, anew[firsts] = np.where(anew, stated, steps), True
-    edges = np.append(anew.nonzero()[0], len(anew))
-    longer = (edges[1:] - edges[:-1] > 1).nonzero()[0]
-    for own in map(slice, edges[longer].tolist(), edges[longer + 1].tolist()):
-        exposure[own] = exposure[own].cumsum()
-    return exposure, list(map(Exposure, exposure[lasts].tolist(), last_good))
+    sensors: Shorts = stream["sensor"]
+    values: Vector = stream["value"]
+    stated: Vector = stream["exposure"]
+    result, after = np.empty(len(stream)), np.array([(e.total, e.last_good) for e in before], float)
+    exposures: OutVector = result
+    state: OutMatrix = after
+    for row in range(len(sensors)):
+        sensor = sensors[row]
+        if summed and not spoiled[row]:
+            state[sensor, 1] = max(values[row], 0)
+        total = state[sensor, 0] + (state[sensor, 1] if summed else 1)
+        state[sensor, 0] = exposures[row] = total if isnan(stated[row]) else stated[row]
+    return result, [Exposure(*each) for each in after.tolist()]

@@ -10,7 +10,7 @@ import numpy as np
 
 from streamfuse.calibration.correction import Correction, SensorFit, Trajectory, correct
 from streamfuse.calibration.record import bins as binning
-from streamfuse.calibration.record import periods
+from streamfuse.calibration.record import merging, periods
 from streamfuse.calibration.record.bins import by_link, in_order, no_bins, side_times
 from streamfuse.calibration.record.jumps import Jumps
 from streamfuse.calibration.record.moments import Moments, believed
@@ -72,8 +72,10 @@ class SensorHistory(msgspec.Struct):
 
     def exposure_at(self, times: Ints) -> Floats:
         """By the log."""
+        first = max(bisect_left(self.times, min(times.tolist())) - 1, 0)
         last = self.times[-1]
-        return np.interp(times - last, np.subtract(self.times, last), self.exposures)
+        known = np.array(self.times[first:]) - last
+        return np.interp(times - last, known, self.exposures[first:])
 
 
 class Past(msgspec.Struct):
@@ -116,7 +118,7 @@ class Calibration(msgspec.Struct):
     def age(self, sensor: int, time: Ints, exposure: Floats) -> Floats:
         """A sensor's exposure since it was last new or clean."""
         first = self.sensors[sensor].origin if sensor in self.sensors else 0.0
-        if not first and not self.boundaries:
+        if not first and all(each.origin is None for each in self.boundaries):
             return exposure
         return periods.age(exposure, time, first, *periods.origins(self.boundaries, sensor))
 
@@ -198,7 +200,7 @@ class Calibration(msgspec.Struct):
             bins["covariates"][..., :count] = believed(
                 self.covariates, bins["covariates"][..., :count]
             )
-        covariates = bins["covariates"].reshape(2 * len(bins), -1)[:, :count]
+        covariates = bins["covariates"].reshape(2 * len(bins), -1)[:, :count].astype(float)
         found = self.correct(setup, sensors, side_times(bins).ravel(), exposure, values, covariates)
         bins["gain"], bins["zero"] = found.gain.reshape(-1, 2), found.zero.reshape(-1, 2)
         bins["slope"] = 1 - found.steepness.reshape(-1, 2)
@@ -243,10 +245,10 @@ class Calibration(msgspec.Struct):
             if len(some) > most:
                 recency = None
                 if (setup.drifts | setup.soils)[list(link)].any():
-                    recency = binning.recency(some, setup.window, evenly=total != binning.LIVE)
+                    recency = merging.recency(some, setup.window, evenly=total != binning.LIVE)
                 ages = self.ages(some, setup).sum(1)
                 numbers = periods.period_numbers(some, self.boundaries)
-                some = binning.thinned(some, ages, numbers, recency, setup, white, most)
+                some = merging.thinned(some, ages, numbers, recency, setup, white, most)
             parts.append(some)
         return in_order(*parts)
 

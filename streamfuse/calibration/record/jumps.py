@@ -1,24 +1,23 @@
 """A sensor's sudden moves. The ratio says that one of two stepped; these say which, and when."""
 
 import math
-from itertools import pairwise
 from operator import attrgetter
 from statistics import median
 
 import msgspec
 import numpy as np
-from scipy.special import ndtr
 
 from streamfuse.calibration.record.periods import Place
+from streamfuse.compiled import INFINITY, Bool, Int, erfc
 from streamfuse.readings import Rows
 
-_NOTABLE = 2.2  # standard deviations; a smaller move is no evidence for a step worth finding
+_NOTABLE: float = 2.2  # standard deviations; a smaller move is no evidence for a step worth finding
 _LARGEST = 1e60  # keeps the squares of moves from a level of 0 finite
 _GRADUAL = 0.005  # the share of steps that take several windows, and so leave no jump
 _STALE = 256  # windows of silence, after which no step is sought among a sensor's moves
 _GAP = 4  # times the usual standard deviation of a move
 _MOST = 24  # that are kept: by chance alone, those of about 400 windows
-_PLACES = np.array([0, 0.25, 0.5, 0.75, 1])  # the share of a window that follows a step in it
+_PLACES: Int = 5  # in a window, evenly from its start to its end, at which a step is tried
 _SHARPEST = 0.05  # of a leap: its scatter at least, since the step is only estimated
 _LIKELY = 0.02  # the probability from which a move is kept as a place of the step
 _BLIND = 0.5  # the scatter of relative moves, as in the dark, at which they show no step
@@ -42,7 +41,10 @@ class Jump(msgspec.Struct, frozen=True):
     @property
     def size(self) -> float:
         """The largest step that it may show."""
-        return max(self.into, self.out, self.into + self.out, key=abs)
+        into: float = self.into
+        out: float = self.out
+        larger = into if abs(into) >= abs(out) else out
+        return larger if abs(larger) >= abs(into + out) else into + out
 
 
 class Jumps(msgspec.Struct):
@@ -69,11 +71,12 @@ class Jumps(msgspec.Struct):
             return
         if max(*stds, *map(abs, moves)) > _LARGEST:
             moves, stds = np.clip([moves, stds], -_LARGEST, _LARGEST).tolist()
-        z = [move / std for move, std in zip(moves, stds, strict=True)]
         # Across a gap, a move may hide a step however ordinary it looks.
-        gap = _GAP * min(self.std, median(stds))
-        for i, (into, out) in enumerate(pairwise(z)):
-            std = max(stds[i], stds[i + 1])
+        gap: float = _GAP * min(self.std, median(stds))
+        for i in range(len(moves) - 1):
+            into: float = moves[i] / stds[i]
+            out: float = moves[i + 1] / stds[i + 1]
+            std: float = max(stds[i], stds[i + 1])
             if std <= gap and max(abs(into), abs(out), abs(into + out) / 2**0.5) <= _NOTABLE:
                 continue
             windows = max((times[i + 2] - times[i]) / (2 * window), 1)
@@ -94,26 +97,32 @@ class Jumps(msgspec.Struct):
         if self.latest and self.latest[-1].time < now - _STALE * window:
             self.since, self.latest = self.latest[-1].time, []
 
-    def evidence(self, start: int, end: int, size: float, window: int) -> tuple[float, list[Place]]:
+    def evidence(self, start: Int, end: Int, size: float, window: Int) -> tuple[float, list[Place]]:
         """The log odds that a step of this size lies between two times, and where: (7.4)."""
         if self.since is None or start < self.since:
             return 0.0, []
-        places, total = [], _GRADUAL + float(ndtr(_NOTABLE - abs(size) / self.std))
+        places, total = [], _GRADUAL + erfc((abs(size) / self.std - _NOTABLE) / 2**0.5) / 2
+        tails: float = TAILS
         for jump in self.latest:
-            if not start - 2 * window <= jump.time <= end + 2 * window:
+            time: Int = jump.time
+            if not start - 2 * window <= time <= end + 2 * window:
                 continue
-            shares = np.ones(1) if jump.is_leap else _PLACES
-            left = (jump.into - shares * size) ** 2 + (jump.out - (1 - shares) * size) ** 2
-            spread, whole = TAILS * jump.std**2, jump.into**2 + jump.out**2
-            ratios = ((spread + whole) / (spread + left)) ** (TAILS / 2 + 1)
-            begins = jump.time - int(
-                (0.5 if jump.is_leap else shares @ ratios / ratios.sum()) * window
-            )
+            into: float = jump.into
+            out: float = jump.out
+            leap: Bool = jump.is_leap
+            spread: float = tails * jump.std**2
+            tried, ratios, after, least = 1 if leap else _PLACES, 0.0, 0.0, INFINITY
+            for place in range(tried):
+                share = 1 - place / (_PLACES - 1)  # of the window, that follows the step
+                left = (into - share * size) ** 2 + (out - (1 - share) * size) ** 2
+                ratio = ((spread + into**2 + out**2) / (spread + left)) ** (tails / 2 + 1)
+                ratios, after, least = ratios + ratio, after + share * ratio, min(least, left)
+            begins = time - int((0.5 if leap else after / ratios) * window)
             if not start - window <= begins <= end:  # the bins on either side rule it out
                 continue
-            odds = float(ratios.mean()) * min(jump.windows / ((end - start) / window + 1), 1)
+            odds = ratios / tried * min(jump.windows / ((end - start) / window + 1), 1)
             # Clouds make such moves too, so one that spans no gap counts only if they are rare.
-            density = (1 + left.min() / spread) ** (-(TAILS + 1) / 2) / (math.tau**0.5 * jump.std)
+            density = (1 + least / spread) ** (-(tails + 1) / 2) / (math.tau**0.5 * jump.std)
             if jump.std < _GAP * self.std and (rate := self._rate(jump, window)):
                 odds = min(odds, density / (rate * (end - start + window)))
             total += odds
@@ -126,11 +135,15 @@ class Jumps(msgspec.Struct):
 
     def _rate(self, jump: Jump, window: int) -> float:
         """Of such moves at other times, for each microsecond and unit of size."""
-        others = [each for each in self.latest if abs(each.time - jump.time) > 2 * window]
-        sizes = np.array([each.size for each in others if each.is_leap == jump.is_leap])
+        size: float = jump.size
+        leap: Bool = jump.is_leap
+        time: Int = jump.time
+        sign, size, alike = -1.0 if size < 0 else 1.0, abs(size), 0
         # Leaps come in all sizes. Ordinary moves thin out too fast for smaller ones to count.
-        size, sizes = abs(jump.size), sizes * np.sign(jump.size)
-        least = size / 2 if jump.is_leap else max(size / 2, size - jump.std)
-        if not (alike := np.count_nonzero((least < sizes) & (sizes < 2 * size))):
+        least: float = size / 2 if leap else max(size / 2, size - jump.std)
+        for each in self.latest:
+            if (each.windows < 1) == leap and abs(each.time - time) > 2 * window:
+                alike += 1 if least < sign * each.size < 2 * size else 0
+        if not alike:
             return 0.0
         return float(alike / ((2 * size - least) * (self.latest[-1].time - (self.since or 0))))

@@ -19,6 +19,7 @@ class Moments(msgspec.Struct):
     mean: float = 0.0
     variance: float = 0.0
     centre: float = 0.0  # the first block's mean. It never changes, so terms can turn about it
+    offered: int = 0  # of a covariate: how many windows could have had a value
 
     def add(self, values: list[float]) -> None:
         """Take a block's values. Missing ones are NaN."""
@@ -33,12 +34,12 @@ class Moments(msgspec.Struct):
         self.variance += share * (variance - self.variance + (1 - share) * shift**2)
 
     def screened(self, values: Floats) -> Floats:
-        """Take a covariate's values, and return those among them that are wild.
+        """Take a covariate's values, and return those among them that are still wild then.
 
         A wild value counts as if it lay at the limit, and only once. So a code for "missing" hardly
         widens the limits, and a covariate that has really moved on soon does.
         """
-        given = values[~np.isnan(values)]
+        given, self.offered = values[~np.isnan(values)], self.offered + len(values)
         if not len(given):
             return given
         middle, spread = self.mean, self.std
@@ -54,7 +55,7 @@ class Moments(msgspec.Struct):
             return given[:0]
         limited = np.unique(given[wild]).clip(middle - WILD * spread, middle + WILD * spread)
         self.add([*given[~wild].tolist(), *(limited.tolist() if self.varies else ())])
-        return np.asarray(given[wild])
+        return np.asarray(given[wild & (np.abs(given - self.mean) > WILD * self.std)])
 
     @property
     def size(self) -> float:

@@ -5,15 +5,27 @@ the other sensor interpolated to the run's mean time, so a trend in the signal c
 directions are formed; which serves better depends on who reads more often, and on the noise.
 """
 
-from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
 import msgspec
 import numpy as np
 
-from streamfuse.readings import END, Ints, Rows
-from streamfuse.windows.summary import Series
+from streamfuse.compiled import (
+    Bool,
+    Bools,
+    Int,
+    Longs,
+    Matrix,
+    OutCube,
+    OutLongs,
+    OutMatrix,
+    OutVector,
+    Shorts,
+    Vector,
+)
+from streamfuse.readings import Rows
+from streamfuse.windows.summary import Judged
 
 
 class Pairing(msgspec.Struct, frozen=True):
@@ -27,7 +39,7 @@ class Pairing(msgspec.Struct, frozen=True):
 
 
 @cache
-def pair_dtype(covariates: int) -> "np.dtype[Any]":
+def pair_dtype(covariates: Int) -> "np.dtype[Any]":
     """Columns of two have an entry for each sensor of the link."""
     return np.dtype(
         [
@@ -43,59 +55,83 @@ def pair_dtype(covariates: int) -> "np.dtype[Any]":
     )
 
 
-def pair(
-    before: Sequence[Pairing], own: Series, other: Series, window: int
-) -> tuple[Rows, Ints, list[Pairing]]:
-    """The pairs that `other`'s readings complete, their units, and the pairings after them.
+def pair(before: Pairing, readings: Judged, window: Int) -> tuple[Rows, Pairing]:
+    """The pairs that the other sensor's readings complete, and the pairing after them: (3.1)."""
+    sensors: Shorts = readings.sensor
+    times: Longs = readings.time
+    values: Vector = readings.value
+    exposures: Vector = readings.exposure
+    covariates: Matrix = readings.covariates
+    outlier: Bools = readings.outlier
+    side: Int = before.side
+    own: Int = before.link[side]
+    other: Int = before.link[1 - side]
+    width, runs, closing = 2 + covariates.shape[1], 1, 0
+    for row in range(len(times)):
+        runs += 1 if sensors[row] == own else 0
+        closing += 1 if sensors[row] == other else 0
 
-    Equation (3.1). `before` has one direction of one link for each unit. Both series cover the
-    same windows.
-    """
-    link, side, width = before[0].link, before[0].side, 2 + own.covariates.shape[1]
+    pairs = np.empty(min(runs, closing), pair_dtype(width - 2))
+    starts: OutLongs = pairs["start"]
+    middles: OutLongs = pairs["time"]
+    ends: OutLongs = pairs["end"]
+    errors: OutVector = pairs["interpolation_error"]
+    counts: OutMatrix = pairs["readings"]
+    columns: OutCube = pairs["columns"]
     unknown = [np.nan] * width  # for covariates that have been added to the configuration
-    # The other's readings, with each unit's last earlier one in front of its new ones.
-    counts = np.bincount(other.unit, minlength=len(before))
-    lasts = (counts + 1).cumsum() - 1
-    carried, new = lasts - counts, np.arange(len(other.time)) + other.unit + 1
-    time, columns = np.empty(lasts[-1] + 1, np.int64), np.empty((lasts[-1] + 1, width))
-    time[carried] = [END if each.time is None else each.time for each in before]
-    columns[carried] = [(each.previous + unknown)[:width] for each in before]
-    time[new], columns[new] = other.time, np.column_stack(other[4:])
-    # A stand-in just before the very first reading lets a simultaneous one be paired.
-    firsts = carried[(time[carried] == END) & (counts > 0)]
-    time[firsts], columns[firsts] = time[firsts + 1] - 1, columns[firsts + 1]
-
-    bracket = other.rank.searchsorted(own.rank) + own.unit
-    kept = (own.time > time[bracket]).nonzero()[0]
-    bracket, none = bracket[kept], [0.0] * (2 + width)
-    earlier = np.array([((each.sums or none) + unknown)[: 2 + width] for each in before])
-    terms = [np.ones(len(kept)), own.time[kept] - time[bracket], own.value[kept]]
-    terms += [own.exposure[kept], *own.covariates[kept].T]
-    index = np.concatenate((carried, bracket))
-    sums = np.array(
+    state = np.array(
         [
-            np.bincount(index, np.concatenate(both), len(time))
-            for both in zip(earlier.T, terms, strict=True)
+            [0.0, 0.0, *before.previous, *unknown][: 2 + width],
+            (before.sums + unknown)[: 2 + width] if before.sums else [0.0] * (2 + width),
+            [0.0] * (2 + width),
         ]
     )
-    states = time[lasts].tolist(), columns[lasts].tolist(), sums[:, lasts].T.tolist()
-    after = [
-        Pairing(link, side) if state[0] == END else Pairing(link, side, *state)
-        for state in zip(*states, strict=True)
-    ]
+    table: OutMatrix = state
+    previous, sums, present = table[0, 2:], table[1], table[2, 2:]
+    begun: Bool = before.time is not None
+    last: Int = before.time or 0
 
-    sums[0, lasts] = 0
-    left = sums[0].nonzero()[0]
-    count, right = sums[0, left], left + 1
-    span, means = time[right] - time[left], sums[1:, left] / count
-    share = means[0] / span
-    moved = (1 - share)[:, None] * (columns[left] - columns[right])
-    pairs = np.empty(len(left), pair_dtype(width - 2))
-    pairs["start"], pairs["end"] = np.where(share < 1, time[left], time[right]), time[right]
-    pairs["time"] = time[left] + means[0].astype(np.int64)
-    pairs["interpolation_error"] = share * (1 - share) * span / window
-    pairs["readings"][:, side], pairs["readings"][:, 1 - side] = count, 1
-    pairs["columns"][:, side] = means[1:].T
-    pairs["columns"][:, 1 - side] = columns[right] + np.where(share[:, None] < 1, moved, 0)
-    pairs["sensor"], pairs["side"] = link, side
-    return pairs, lasts.searchsorted(left), after
+    taken, count = 0, 0  # the rows that have been looked at for a run, and the pairs
+    for row in range(len(times) + 1):
+        closes: Bool = row < len(times)
+        if closes and (sensors[row] != other or outlier[row]):
+            continue
+        if closes:
+            present[0], present[1] = values[row], exposures[row]
+            for column in range(2, width):
+                present[column] = covariates[row, column - 2]
+            if not begun:  # a stand-in just before it lets a simultaneous reading be paired
+                begun, last = True, times[row] - 1
+                previous[:] = present
+        while begun and taken < len(times) and (not closes or times[taken] <= times[row]):
+            if sensors[taken] == own and not outlier[taken] and times[taken] > last:
+                sums[0] += 1
+                sums[1] += times[taken] - last
+                sums[2] += values[taken]
+                sums[3] += exposures[taken]
+                for column in range(2, width):
+                    sums[2 + column] += covariates[taken, column - 2]
+            taken += 1
+        if closes and sums[0]:
+            span, since = times[row] - last, sums[1] / sums[0]
+            share = since / span
+            whole: Int = int(since)
+            starts[count] = last if share < 1 else times[row]
+            middles[count], ends[count] = last + whole, times[row]
+            errors[count] = share * (1 - share) * span / window
+            counts[count, side], counts[count, 1 - side] = sums[0], 1
+            for column in range(width):
+                moved = (1 - share) * (previous[column] - present[column]) if share < 1 else 0
+                columns[count, side, column] = sums[2 + column] / sums[0]
+                columns[count, 1 - side, column] = present[column] + moved
+            count += 1
+        if closes:
+            last, sums[0], sums[1] = times[row], 0, 0
+            for column in range(width):
+                previous[column], sums[2 + column] = present[column], 0
+
+    pairs = pairs[:count]
+    pairs["sensor"], pairs["side"] = before.link, side
+    if not begun:
+        return pairs, before
+    return pairs, Pairing(before.link, side, int(last), state[0, 2:].tolist(), state[1].tolist())

@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 import msgspec
 import numpy as np
 
+from streamfuse.compiled import Int, Longs, OutVector
 from streamfuse.readings import END, Floats, Ints, Rows
 
 Kind = Literal["replaced", "cleaned", "recalibrated", "step"]
@@ -40,10 +41,21 @@ class Boundary(msgspec.Struct):
         start, end, _ = max(self.spans(), key=lambda each: each.probability)
         return (start + end + 1) // 2
 
-    def passed(self, at: Ints) -> Floats:
+    def passed(self, at: Longs) -> Floats:
         """The probability that it lies before these times."""
-        parts = (p * np.clip((at - start) / (end - start), 0, 1) for start, end, p in self.spans())
-        return np.where(at < max(self.edges()), sum(parts), 1.0)
+        result, spans = np.zeros(len(at)), self.spans()
+        found: OutVector = result
+        last: Int = max([span.end for span in spans])
+        for span in spans:
+            start: Int = span.start
+            end: Int = span.end
+            probability: float = span.probability
+            for row in range(len(at)):
+                if at[row] >= last:
+                    found[row] = 1
+                elif at[row] > start:
+                    found[row] += probability * (min(at[row], end) - start) / (end - start)
+        return result
 
     def edges(self) -> list[int]:
         """The times between which `passed` is linear."""
@@ -67,7 +79,7 @@ def ends(
     return tuple(next((time for time in times if time > start), END) for start in starts)
 
 
-def origins(boundaries: Sequence[Boundary], sensor: int) -> tuple[Ints, Floats]:
+def origins(boundaries: Sequence[Boundary], sensor: Int) -> tuple[Ints, Floats]:
     """The times at which a sensor's age begins anew, and its exposure at each."""
     own = [each for each in boundaries if each.sensor == sensor and each.origin is not None]
     return np.array([each.time for each in own], np.int64), np.array(
@@ -89,7 +101,7 @@ def period_numbers(bins: Rows, boundaries: Sequence[Boundary]) -> Ints:
     return np.searchsorted(edges, bins["time"], "right")
 
 
-def outside(bins: Rows, sensor: int, start: int, stop: int) -> Rows:
+def outside(bins: Rows, sensor: Int, start: Int, stop: Int) -> Rows:
     """The bins less those of a sensor that reach over a time, or into a span of time."""
     own = (bins["sensor"] == sensor).any(1)
     return bins.compress(~(own & (bins["end"] >= start) & (bins["start"] < stop)))

@@ -92,5 +92,6 @@ class _Steps(Basis):
     steps: tuple[Boundary, ...]
 
     def columns(self, points: Points) -> Floats:
-        passed = np.array([s.passed(points.time) * (points.sensor == s.sensor) for s in self.steps])
-        return np.vstack((passed, np.sqrt(np.maximum(passed * (1 - passed), 0)))).T
+        passed = np.array([step.passed(points.time) for step in self.steps])
+        passed *= np.array([step.sensor for step in self.steps])[:, None] == points.sensor
+        return np.concatenate((passed, np.sqrt(np.maximum(passed * (1 - passed), 0)))).T

@@ -5,21 +5,18 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.blas import dtrmv
 
 from streamfuse.arrays import starts
 from streamfuse.calibration.inference.fit import Fit
 from streamfuse.calibration.inference.trust import OUTLIERS
 from streamfuse.calibration.model import Model
-from streamfuse.calibration.record.jumps import TAILS
 from streamfuse.calibration.record.periods import Boundary
 from streamfuse.calibration.record.points import began
 from streamfuse.calibration.response import GAIN
+from streamfuse.calibration.steps.odds import odds_of, shown
 from streamfuse.calibration.terms.term import YEAR
-from streamfuse.readings import Floats
+from streamfuse.readings import Floats, Rows
 
-# A step's standard deviation in units is one of these, with these probabilities.
-_SIZES, _SHARES = np.array([[0.1, 0.5, 2.5, 12], [0.3, 0.4, 0.2, 0.1]])[:, :, None]
 _KNOCKS, _RAINS = 0.5, 12  # steps a year, until a sensor's own record says otherwise
 _SLIGHT = 0.005  # odds below which a step would change nothing
 
@@ -49,57 +46,40 @@ def _of_sensor(
 ) -> Iterator[Candidate]:
     bins, equations, window = model.comparisons.bins, fit.design.equations, model.setup.window
     sides, units = bins["sensor"] == sensor, model.units(sensor)
-    rows = np.not_equal(*sides.T).nonzero()[0]
+    rows = (sides[:, 0] != sides[:, 1]).nonzero()[0]
     times, trust = bins["time"][rows], fit.background.trust[rows]
-    if not len(places := starts(times // window).nonzero()[0][1:]):
+    if not len(places := (new := starts(times // window)).nonzero()[0][1:]):
         return
     # A few windows that are off may as well be outliers, on either side of the step.
-    wrong = trust < 0.1
-    counted = np.cumsum(bins["windows"][rows] * starts(times // window) * ~wrong)
-    few = np.maximum(np.minimum(counted[places - 1], counted[-1] - counted[places - 1]), 1)
-    outliers = few * math.log(max(OUTLIERS, float(wrong.mean())))
-    rates = np.log(np.array(_rates(model, sensor)) * np.diff(times)[places - 1, None]).T
-    precision = fit.precision if len(rows) == fit.design.size else fit.precision[rows][:, rows]
-    diagonal = precision.diagonal()
+    wrong, before = trust < 0.1, places - 1
+    counted = (bins["windows"][rows] * (new > wrong)).cumsum(dtype=float)
+    few = np.maximum(np.minimum(counted[before], counted[-1] - counted[before]), 1)
+    outliers = few * math.log(max(OUTLIERS, np.count_nonzero(wrong) / len(wrong)))
+    lengths = np.log((times[places] - times[before]) / len(model.effects))
+    rising, falling = map(math.log, _rates(model, sensor))
+    entries, jumps = 2 * rows + sides[rows, 1], model.calibration.sensors[sensor].jumps
 
     for effect in model.effects:
-        loadings = equations.loadings[effect, : sides.size].reshape(-1, 2)
-        vector = (loadings * sides).sum(1)[rows]
-        pulls = (vector * fit.alpha[rows])[::-1].cumsum()[::-1][places]
-        each = vector * (2 * dtrmv(precision.T, vector, lower=1, trans=1) - diagonal * vector)
-        information = np.maximum(each[::-1].cumsum()[::-1][places], 0)
+        vector = equations.loadings[effect].take(entries)
+        found = shown(vector, fit.alpha, fit.precision, rows, places)
         if trust[last := slice(places[-1], None)].min() < 0.5:  # as if it had been trusted
             residuals, variances = (column[rows[last]] for column in fit.left_out)
-            pulls[-1] = np.mean(vector[last] * residuals / variances)
-            information[-1] = np.mean(np.square(vector[last]) / variances)
-
-        # From here on, arrays are by prior size and gap.
-        priors = np.square(_SIZES * units.of(effect))
-        variances = priors / (1 + priors * information / scatter**2)
-        means = variances * pulls / scatter**2
-        squares, costs = np.square(means) / variances, np.log(_SHARES**2 * variances / priors)
-        factors = np.logaddexp.reduce(logs := (squares + costs) / 2)
-        tailed = np.logaddexp.reduce(((TAILS + 1) * np.log1p(squares / TAILS) + costs) / 2)
-        nulls = np.logaddexp(np.maximum(factors - tailed, 0), outliers + factors)
-        shares = np.exp(logs - factors)
-        mean = (shares * means).sum(0)
-        variance = (shares * (variances + np.square(means - mean))).sum(0)
-        prior = np.where((mean > 0) & (effect == GAIN), *rates) - math.log(len(model.effects))
+            found[:, -1] = np.mean(vector[last] * [residuals, vector[last]] / variances, 1)
+        found /= scatter**2
+        factors, nulls, means, variances = odds_of(found[0], found[1], outliers, units.of(effect))
+        prior = lengths + (np.where(means > 0, rising, falling) if effect == GAIN else falling)
         odds = prior + factors
         gaps = (odds - nulls > math.log(_SLIGHT)).nonzero()[0]
 
-        level = units.level(effect)
-        for gap in gaps[np.argsort(-odds[gaps])][:most].tolist():
-            place, column = places[gap], np.zeros(fit.design.size)
+        for gap in gaps[(-odds[gaps]).argsort()][:most].tolist():
+            place, column = places.item(gap), np.zeros(fit.design.size)
             column[rows[place:]] = vector[place:]
-            start, end, size = int(times[place - 1]), int(times[place]), float(mean[gap] / level)
-            jumped, spans = model.calibration.sensors[sensor].jumps.evidence(
-                start, end, size, window
-            )
-            start, end = _between(bins[rows[place - 1]], bins[rows[place]])
+            size = means.item(gap) / units.level(effect)
+            jumped, spans = jumps.evidence(times.item(place - 1), times.item(place), size, window)
+            start, end = _between(bins, rows.item(place - 1), rows.item(place))
             step = Boundary("step", sensor, start, end, confirmed=False, size=size, places=spans)
-            logs = odds[gap] + jumped, prior[gap] + jumped, nulls[gap]
-            yield Candidate(step, effect, *logs, mean[gap], variance[gap], column)
+            logs = odds.item(gap) + jumped, prior.item(gap) + jumped, nulls.item(gap)
+            yield Candidate(step, effect, *logs, means.item(gap), variances.item(gap), column)
 
 
 def _rates(model: Model, sensor: int) -> tuple[float, float]:
@@ -117,7 +97,8 @@ def _rates(model: Model, sensor: int) -> tuple[float, float]:
     return up, down
 
 
-def _between(before: np.void, after: np.void) -> tuple[int, int]:
+def _between(bins: Rows, before: int, after: int) -> tuple[int, int]:
     """From the end of one bin to the start of the next, unless they overlap."""
-    start = int(before["end"] if before["end"] < after["time"] else before["time"])
-    return start, int(after["start"] if after["start"] > start else after["time"])
+    times, ended, begins = bins["time"], bins["end"].item(before), bins["start"].item(after)
+    start = ended if ended < times.item(after) else times.item(before)
+    return start, begins if begins > start else times.item(after)

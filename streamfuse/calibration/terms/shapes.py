@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamfuse.calibration.terms.term import Basis, Points
+from streamfuse.compiled import Int, Matrix, OutMatrix, Vector
 from streamfuse.readings import Floats
 
 CURVES = 3  # functions of a curved effect: a parabola, and waves by which its curvature may change
@@ -42,10 +43,12 @@ class Axis(NamedTuple):
         width = max(high - low, std / 4)
         shares, curves = _curves(beyond)
         knots = (low + high - width) / 2 + width * shares
-        curves, off = curves * (width / std) ** 2, values - values.mean()
-        slopes = off @ interpolated(knots, curves, values) / (off @ off + 1e-6 * width**2)
+        curves, off = curves * (width / std) ** 2, values - values.sum() / len(values)
+        slopes = (
+            off @ interpolated(knots, curves, values, 0 * values) / (off @ off + 1e-6 * width**2)
+        )
         curves -= knots[:, None] * slopes
-        return cls(index, std, knots, curves - interpolated(knots, curves, np.zeros(1)))
+        return cls(index, std, knots, curves - interpolated(knots, curves, *np.zeros((2, 1))))
 
 
 class Follows(Basis):
@@ -80,14 +83,18 @@ class Curved(Follows):
     def columns(self, points: Points) -> Floats:
         """A mean hides a curve, so each bin is taken at two values that have its spread."""
         index, _, knots, curves = self.axis
-        values = points.inputs[:, index] + np.array([[-1], [1]]) * points.spreads[:, index]
-        lower, upper = interpolated(knots, curves, values)
-        return np.asarray((lower + upper) / 2)
+        return interpolated(knots, curves, points.inputs[:, index], points.spreads[:, index])
 
 
-def interpolated(knots: Floats, table: Floats, values: Floats) -> Floats:
-    """Between even knots, and straight on beyond them."""
-    places = (values - knots.item(0)) / (knots.item(1) - knots.item(0))
-    cells = np.minimum(np.maximum(places, 0), len(knots) - 2).astype(np.int64)
-    left = table.take(cells, 0)
-    return np.asarray(left + (places - cells)[..., None] * (table.take(cells + 1, 0) - left))
+def interpolated(knots: Vector, table: Matrix, values: Vector, spreads: Vector) -> Floats:
+    """Between even knots, and straight on beyond them. Each is the mean at value +/- spread."""
+    result = np.zeros((len(values), table.shape[1]))
+    found: OutMatrix = result
+    for row in range(len(values)):
+        for sign in range(-1, 2, 2):
+            place = (values[row] + sign * spreads[row] - knots[0]) / (knots[1] - knots[0])
+            cell: Int = int(min(max(place, 0), len(knots) - 2))
+            for column in range(table.shape[1]):
+                rise = table[cell + 1, column] - table[cell, column]
+                found[row, column] += (table[cell, column] + (place - cell) * rise) / 2
+    return result

@@ -47,7 +47,9 @@ class Prior:
     def logs(self) -> Floats:
         """The log density on RATIOS."""
         assert self.density is not None
-        return np.where(max(self.most / self.typical, 1) < RATIOS, -np.inf, self.density)
+        logs = self.density.copy()
+        logs[RATIOS.searchsorted(max(self.most / self.typical, 1), "right") :] = -np.inf
+        return logs
 
 
 class Points(NamedTuple):

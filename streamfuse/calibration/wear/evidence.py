@@ -87,7 +87,9 @@ def weigh(family: Family, gram: Floats, count: int) -> Weighed:
     table, shapes = priors.features(family.rise), priors.shapes(family.rise > 0)
     size, twins = table.shape[1], len(family.unequal)
     # The finest shapes cost the most time, and a few bins cannot show what they are for.
-    tried = [i for i, each in enumerate(shapes) if each.shape[1] <= max(count, size // 2)]
+    # Nor can any bins tell them from the drift of a main that has no twin.
+    finest = size // 2 if family.typical else max(count, size // 2)
+    tried = [index for index, each in enumerate(shapes) if each.shape[1] <= finest]
     modes = _Modes.of([shapes[i] for i in tried], gram)
 
     # From here on, arrays are by shape, amplitude, and spread of the gains.

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from streamfuse.readings import Floats, Ints
+from streamfuse.compiled import Longs, Matrix, OutMatrix, Vector
+from streamfuse.readings import Floats
 
 _EARLY = 1e-4  # below this share of the exposure, resolution stops growing
 _LINEAR, _LOGARITHMIC = 0.7, 0.3  # shares of the cells; the latter go where the backup is
@@ -26,24 +27,24 @@ GRID: Floats = np.concatenate(
         1 + np.geomspace(0.005, _FARTHEST, 47),  # from the last cell's width, growing by 30%
     )
 )
-_WIDTHS = np.diff(GRID)
 
 
 def interpolation(shares: Floats) -> Floats:
     """The matrix that takes a table on the grid to its values at `shares`."""
-    (left, part), rows = _cells(shares), np.arange(len(shares))
-    matrix = np.zeros((len(shares), len(GRID)))
-    matrix[rows, left], matrix[rows, left + 1] = 1 - part, part
-    return matrix
+    return interpolated(np.eye(len(GRID)), shares)
 
 
-def interpolated(table: Floats, shares: Floats) -> Floats:
-    """`interpolation(shares) @ table`, for a table with several columns."""
-    left, part = _cells(shares)
-    first = table.take(left, 0)
-    return first + part[:, None] * (table.take(left + 1, 0) - first)
-
-
-def _cells(shares: Floats) -> tuple[Ints, Floats]:
-    left = GRID[1:-1].searchsorted(shares)
-    return left, (shares - GRID[left]) / _WIDTHS[left]
+def interpolated(table: Matrix, shares: Floats) -> Floats:
+    """Each column of a table on the grid, at these shares."""
+    grid: Vector = GRID
+    places: Vector = shares
+    cells: Longs = GRID[1:-1].searchsorted(shares)
+    result = np.empty((len(places), table.shape[1]))
+    found: OutMatrix = result
+    for row in range(len(places)):
+        cell = cells[row]
+        part = (places[row] - grid[cell]) / (grid[cell + 1] - grid[cell])
+        for column in range(table.shape[1]):
+            rise = table[cell + 1, column] - table[cell, column]
+            found[row, column] = table[cell, column] + part * rise
+    return result
