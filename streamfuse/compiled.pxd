@@ -1,6 +1,6 @@
 # What the names of compiled.py mean in a module that has been compiled.
 
-from libc.math cimport INFINITY, NAN, copysign, erfc, exp, expm1, hypot, isnan, log, log1p, sqrt
+from libc.math cimport INFINITY, NAN, copysign, erfc, exp, expm1, isnan, log, log1p, sqrt
 
 ctypedef long long Int
 ctypedef bint Bool

@@ -63,7 +63,7 @@ expm1: Callable[[float], float] = np.expm1
 log: Callable[[float], float] = np.log
 log1p: Callable[[float], float] = np.log1p
 sqrt: Callable[[float], float] = np.sqrt
-isnan, copysign, hypot, erfc = math.isnan, math.copysign, math.hypot, math.erfc
+isnan, copysign, erfc = math.isnan, math.copysign, math.erfc
 NAN, INFINITY = math.nan, math.inf
 
 _Function = TypeVar("_Function")

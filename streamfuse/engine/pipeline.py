@@ -57,14 +57,15 @@ class Pipeline:
         known = {(each.link, each.side): each for each in recent.pairings}
         routes = [(link, side) for link in context.setup.links for side in range(2)]
         recent.pairings = [known.get(route) or Pairing(*route) for route in routes]
+        covariates = len(context.settings.index.covariates)
+        state.widen(covariates)
         self.aligner = Aligner(
             state.open,
             recent.fingerprints,
             Timing(context.window, instrument.grace),
             instrument.fusion.max_gap,
-            covariates := len(context.settings.index.covariates),
+            covariates,
         )
-        state.widen(covariates)
         self.blocks = Blocks(context, state.learnt, recent, self.archive)
         self._slack = tolerance(self.aligner.timing)
         self._stranded: dict[str, int] = {}  # by source, the readings in a row that show it

@@ -92,9 +92,7 @@ class Design:
     def basis(self, term: Term) -> Floats:
         """`basis_at` the equations' points."""
         if term not in self._bases:
-            assert isinstance(term.shape, Basis)
-            columns = term.shape.columns(self.equations.points)
-            self._bases[term] = columns * self.among(term.sensors)[:, None]
+            self._bases[term] = basis_at(term, self.equations.points)
         return self._bases[term]
 
     def columns(self, term: Term) -> Floats:

@@ -54,8 +54,7 @@ class Fit:
         self.stds = np.array([size_of(term, sizes) for term in self.terms]).repeat(widths)
         self.means = np.zeros(len(self.stds))
         for term in self.terms:
-            if isinstance(term.mean, np.ndarray) or term.mean:
-                self.means[self.slices[term.name]] = term.mean
+            self.means[self.slices[term.name]] = term.mean
         self.matrix = np.concatenate([np.empty((self.design.size, 0)), *columns], 1)
         self.whitened = background.errors.whiten(self.matrix * self.stds)
         # The weights are counted in their prior errors. Their covariance is `root @ root.T`.
