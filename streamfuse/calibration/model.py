@@ -206,7 +206,8 @@ class Model(Linearisation):
             unequal = tuple(n for n in members if n != main and math.isnan(setup.log_gains[n]))
             span = float(points.age[among(points.sensor, members)].max(initial=0)) or 1.0
             years = span / calibration.sensors[members[0]].exposure_in(YEAR, setup.window)
-            typical = None if setup.twinned[main] else wear.typical(years, self.units(*members))
+            rate = borrowing.wear_rate(main, calibration, setup) or wear.rate(self.units(*members))
+            typical = None if setup.twinned[main] else rate * years
             rise = setup.settings.monotone_after / span
             yield wear.Family(main, members, unequal, span, rise, typical)
 

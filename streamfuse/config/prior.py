@@ -66,6 +66,8 @@ class SensorPrior(Section):
     """The standard deviation of one raw reading."""
     sizes: dict[str, _Positive] = Field(default={})
     """The typical sizes of its drift, wander and dirt, and of what a service changes."""
+    rates: dict[str, float] = Field(default={})
+    """How far the lenders' log gain and their zero, in the reference's units, drift in a year."""
     response: Response | None = None
     wear: Wear | None = None
 

@@ -178,3 +178,44 @@ def test_a_prior_that_does_not_fit_is_refused_with_the_difference(tmp_path, chan
         read_prior(
             instrument(**{"sensors": CHECKED, **CELL, "prior": "p.json", **change}), tmp_path
         )
+
+
+def drifter(seed, beside, loss):
+    """Units of one make lose about the same share of their gain, at an even pace."""
+    bench = cell(seed, beside, ticks=6_000)
+    share = loss + np.random.default_rng([seed, 3]).normal(0, 0.01)
+    rows = bench.parts[0]
+    rows["value"] -= 2 * bench.signal * share * bench.tick / 6_000
+    return bench
+
+
+@pytest.mark.parametrize("loss", [0.1, -0.1, 0.0])
+def test_a_drift_that_all_lenders_have_is_corrected_with_no_further_check(loss):
+    plain, settings = instrument(CHECKED, **CELL), instrument(CHECKED, **CELL)
+    lenders = [(f"old {n}", state_of(drifter(n, 6_000, loss), plain)) for n in range(10)]
+    settings.borrow(prior_of(plain, lenders))
+    found = []
+    for seed in range(100, 108):
+        bench = drifter(seed, 600, loss)
+        error, std = (each[-100:] for each in errors(bench, bench.run(settings)))
+        found.append((rms(error), np.mean(np.abs(error) < 1.96 * std), rms(std)))
+    error, covered, std = np.mean(found, 0)
+    assert error < 0.2 and covered > 0.85 and std < 0.4  # a drift of 10% is an error of 1
+
+
+def test_a_lender_is_not_taken_for_faulty_because_it_has_seen_more_than_the_others():
+    """Six were compared too briefly to show what the heat does, so their fits say: nothing."""
+    plain = instrument(CHECKED, **CELL)
+
+    def state(seed, brief):
+        bench = cell(seed, beside=40 if brief else 2_000)
+        rows = bench.parts[0]
+        heat = 20 + 5 * np.sin(np.maximum(bench.tick - 100, 0) / 37) + 0.01 * np.sin(bench.tick)
+        rows["value"] += 0.2 * (heat - rows["covariate_0"])
+        rows["covariate_0"] = heat
+        return state_of(bench, plain)
+
+    prior = prior_of(plain, [(f"old {n}", state(n, brief=n < 6)) for n in range(10)])
+    response = prior.sensors["a"].response
+    by_degree = response.means[response.terms.index("heat")] / response.covariates[0].step
+    assert by_degree == pytest.approx(-0.1, rel=0.2)

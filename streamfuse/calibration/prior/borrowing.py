@@ -57,15 +57,18 @@ def shared_name(term: Term) -> str | None:
 
 
 def sized(term: Term, calibration: Calibration, setup: Setup) -> Term:
-    """With the typical size that the lenders have shown, if they have."""
+    """With the typical size that the lenders have shown, if they have; a trend, with their rate."""
     if not (lent := setup.priors.get(term.sensors[0])):
         return term
     typical = lent.sizes.get(shared_name(term) or "")
     if typical and calibration.lent_until is None:
         count = min(lent.lenders, _MANY)  # the more there are, the lighter are the tails
-        return replace(
-            term, prior=Prior(typical, f_density(1 + count / 4, 2 + count / 2), term.prior.most)
-        )
+        prior = Prior(typical, f_density(1 + count / 4, 2 + count / 2), term.prior.most)
+        if term.name.startswith("trend") and term.name.endswith("each"):
+            effect = term.name.split()[1]
+            rates = [setup.priors[n].rates if n in setup.priors else {} for n in term.sensors]
+            term = replace(term, mean=np.array([each.get(effect, 0.0) for each in rates]))
+        return replace(term, prior=prior)
     if term.name.startswith(_REPLACED) and lent.response and calibration.lent_until is None:
         return replace(term, prior=Prior(min(_WIDER * term.prior.typical, term.prior.most), None))
     if term.name.startswith("replaced") and (response := lent.response):
@@ -75,6 +78,12 @@ def sized(term: Term, calibration: Calibration, setup: Setup) -> Term:
         typical = max(2**0.5 * response.stds[index] / unit, term.prior.typical)
         return replace(term, prior=replace(term.prior, typical=typical))
     return term
+
+
+def wear_rate(main: int, calibration: Calibration, setup: Setup) -> float | None:
+    """The lent rates have the lenders' wear in them, so only a unit's own share is left."""
+    lent = setup.priors.get(main) if calibration.lent_until is None else None
+    return lent.sizes.get("trend gain each") if lent and lent.rates else None
 
 
 def nominal(response: Response, offset: float) -> list[tuple[float, float]]:

@@ -7,18 +7,17 @@ from statistics import fmean, median
 from typing import Any, NamedTuple
 
 import numpy as np
-from msgspec.structs import replace
 
-from streamfuse.calibration.correction import SensorFit, correct
 from streamfuse.calibration.inference.fit import size_of
 from streamfuse.calibration.prior.borrowing import shared_name
 from streamfuse.calibration.prior.polynomial import Polynomial
 from streamfuse.calibration.prior.pooling import pooled, rounded
+from streamfuse.calibration.prior.responses import Shown, pooled_response, when_new
 from streamfuse.calibration.record.points import began
 from streamfuse.calibration.refit import Refitted
-from streamfuse.calibration.response import GAIN, ZERO, line_of
-from streamfuse.calibration.terms.shapes import Follows
-from streamfuse.calibration.terms.term import YEAR
+from streamfuse.calibration.response import GAIN, ZERO
+from streamfuse.calibration.terms.drift import BEND_MEMORY, is_drift
+from streamfuse.calibration.terms.term import NAMES, YEAR
 from streamfuse.calibration.wear.curve import Curve
 from streamfuse.calibration.wear.grid import GRID
 from streamfuse.readings import Floats
@@ -26,16 +25,18 @@ from streamfuse.readings import Floats
 _AGES = 3.0 ** np.arange(-5, 1)  # as shares of the exposure that most lenders have reached
 _SMOOTH = 5.0  # in the log of the exposure: how far two units' curves keep their difference
 _ALIKE = {"noise": "wander", "trend": "walk", "bend": "walk"}
-_SLIGHT = 0.2  # of the signal's spread: the size of a term other than the level and the slope
+_BRIEFEST = "wander 1 zero"
+# By name, the noise's too: each size, and the factor that takes it to the signal's units.
+Sizes = dict[str, tuple[float, float]]
 
 
 class Lesson(NamedTuple):
     """What one unit shows of one sensor."""
 
-    # By name, the noise's too: each size, and the factor that takes it to the signal's units.
-    sizes: dict[str, tuple[float, float]]
+    sizes: Sizes
     inputs: Floats  # the means and the standard deviations of its reading and of the covariates
-    fit: SensorFit | None  # when it was new, if it has met a reference or a standard
+    response: Shown | None  # when it was new, if it has met a reference or a standard
+    rates: Floats | None  # if that was more than once: by effect, how far it drifts in a year
     curve: Curve | None  # if it is a main that has been compared with a backup
 
     @classmethod
@@ -48,6 +49,8 @@ class Lesson(NamedTuple):
             if term.sensors[0] == sensor and (name := shared_name(term)):
                 factor = units.level(ZERO) if term.moves == GAIN else 1.0
                 sizes[name] = size_of(term, refitted.fit.sizes), factor
+        if not history.repeats and _BRIEFEST in sizes:  # a borrower cannot tell them apart either
+            sizes[_BRIEFEST] = math.hypot(sizes[_BRIEFEST][0], math.prod(sizes["noise"])), 1.0
         moments = history.readings, *calibration.covariates[: setup.covariates]
         inputs = np.array([(each.mean, each.variance**0.5) for each in moments]).T
         swaps = (
@@ -55,42 +58,31 @@ class Lesson(NamedTuple):
         )
         new = max(swaps, default=max(began(calibration), history.times[0]))
         checked = model.checked and history.compared and setup.roles[sensor] != "backup"
-        fit = _when_new(refitted, sensor, new) if checked else None
+        response = when_new(refitted, sensor, new) if checked else None
         curve = calibration.curves.get(sensor) if setup.twinned[sensor] else None
-        return cls(sizes, inputs, fit, curve if curve and curve.known else None)
+        rates = _rates(refitted, sensor, sizes) if checked and setup.drifts[sensor] else None
+        return cls(sizes, inputs, response, rates, curve if curve and curve.known else None)
 
 
-def _when_new(refitted: Refitted, sensor: int, new: int) -> SensorFit | None:
-    """Its mean response over its first year's comparisons, without wear, dirt and trend.
+def _rates(refitted: Refitted, sensor: int, sizes: Sizes) -> Floats | None:
+    """The slope of its drift and wear over the time since its services: equation (12.4).
 
-    That of its first day alone would have that day's weather in it.
+    The second row has the slope that its walk and its changing trend would give by chance.
     """
     model, fit = refitted.model, refitted.fit
-    points, stated = fit.design.equations.points, refitted.calibration.fit_of(model.setup, sensor)
-    own = np.flatnonzero(
-        ((points.sensor == sensor) & (points.time >= new))[: 2 * fit.design.equations.bins]
-    )
-    if not len(own):
+    points = fit.design.equations.points
+    own = np.flatnonzero(points.sensor[: 2 * fit.design.equations.bins] == sensor)
+    years = (points.time - points.since)[own] / YEAR
+    if not len(own) or not (span := np.ptp(years)):
         return None
-    own = own[points.time[own] <= points.time[own].min() + YEAR]
-    weights = model.comparisons.bins["windows"][own // 2]
-    lasting = [
-        t for t in fit.all_terms if not t.name.startswith(("wear", "dirt", "trend", "creep"))
-    ]
-    effects = fit.fitted([t for t in lasting if not isinstance(t.shape, Follows)])
-    frame, trajectory = model.frames.of(sensor), stated.trajectory
-    line = line_of(np.average(effects[:, own], 1, weights), frame, frame.centre)
-    knot = int(trajectory.covariances[0, 0].argmin())
-    one = slice(knot, knot + 1)
-    trajectory = replace(
-        trajectory,
-        knots=np.zeros(1),
-        means=np.array(line)[: len(trajectory.means), None],
-        covariances=trajectory.covariances[..., one],
-        effects=trajectory.effects
-        and replace(trajectory.effects, ties=trajectory.effects.ties[:, one]),
+    ageing = [t for t in fit.all_terms if is_drift(t) or t.name.startswith("wear")]
+    slopes = np.polyfit(years, fit.fitted(ageing)[:, own].T, 1)[0]
+    walks, bends = (
+        np.array([sizes[f"{kind} {NAMES[effect]} each"][0] for effect in model.effects])
+        for kind in ("walk", "bend")
     )
-    return stated._replace(trajectory=trajectory, curve=None)
+    chances = np.hypot(walks / span**0.5, bends / (1 + span / (2 * BEND_MEMORY)) ** 0.5)
+    return np.array([slopes[list(model.effects)], chances])
 
 
 def sensor_prior(
@@ -102,8 +94,11 @@ def sensor_prior(
         return found
     found["sizes"] = _sizes(lessons)
     found["noise"] = found["sizes"].pop("noise", None)
-    if checked := [each for each in lessons if each.fit]:
-        found["response"] = _response(checked, polynomial, zero)
+    if responses := [each.response for each in lessons if each.response]:
+        inputs = np.array([each.inputs for each in lessons if each.response])
+        found["response"] = pooled_response(responses, inputs, polynomial, zero)
+    if rates := [each.rates for each in lessons if each.rates is not None]:
+        found["rates"] = _drift(rates, found["sizes"])
     if curves := [each.curve for each in lessons if each.curve]:
         found["wear"] = _wear(curves)
     return found
@@ -130,36 +125,19 @@ def _sizes(lessons: Sequence[Lesson]) -> dict[str, float]:
     return {name: size for name, size in found.items() if size}
 
 
-def _response(
-    lessons: Sequence[Lesson], polynomial: Polynomial, zero: float | None
-) -> dict[str, Any]:
-    means, stds = np.array([each.inputs for each in lessons]).swapaxes(0, 1)
-    centres = np.median(means, 0)
-    steps = np.hypot(np.median(stds, 0), np.median(np.abs(means - centres), 0))
-    if zero is not None:  # the points must lie on one side of it
-        steps[0] = min(steps[0], 0.8 * abs(centres[0] - zero))
-    centres = np.array(list(map(rounded, centres)))
-    steps = np.array([rounded(step, 3) or 1.0 for step in steps])
-    places, values, errors = centres + steps * polynomial.points, [], []
-    for lesson in lessons:
-        assert lesson.fit
-        first = times = np.zeros(len(places), np.int64)
-        found = correct(
-            [lesson.fit].__getitem__, first, times, 0 * places[:, 0], places[:, 0], places[:, 1:]
-        )
-        values.append(np.linalg.solve(polynomial.matrix, found.values))
-        errors.append(found.variance[0] ** 0.5)
-    table, names = np.array(values), polynomial.names
-    spread = abs(np.median(table[:, 1] if "reading" in names else table[:, 0]))
-    if "reading" not in names:
-        spread *= steps[0] / abs(centres[0] - (zero or 0))
-    sizes = spread * np.where(np.isin(names, ("1", "reading")), 1, _SLIGHT)
-    inputs = [
-        {"centre": c, "step": s} for c, s in zip(centres.tolist(), steps.tolist(), strict=True)
-    ]
-    level = np.array(errors)[:, None] * (np.arange(len(names)) == 0)
-    distribution = pooled(table, level, sizes, np.eye(len(names)))
-    return {"reading": inputs[0], "covariates": inputs[1:], "terms": names, **distribution}
+def _drift(rates: Sequence[Floats], sizes: dict[str, float]) -> dict[str, float]:
+    """The rates that the lenders have in common. Their trends' `sizes` become what is left."""
+    values, errors = np.array(rates).swapaxes(0, 1)
+    usual = np.abs(np.median(values, 0)) + np.median(errors, 0)
+    spread, found = pooled(values, errors, usual, np.eye(len(usual))), {}
+    chances = np.median(errors, 0).tolist()
+    both = zip(NAMES.values(), spread["means"], spread["stds"], chances, strict=False)
+    for name, mean, std, chance in both:
+        # A rate that is only half shown counts for half, and the rest is the borrower's to show.
+        shown, apart = mean**2 / (mean**2 + std**2), max(std**2 - chance**2, std**2 / len(rates))
+        found[name] = rounded(shown * mean, 3)
+        sizes[f"trend {name} each"] = rounded(math.hypot(apart**0.5, (1 - shown) * mean), 3)
+    return found
 
 
 def _wear(curves: Sequence[Curve]) -> dict[str, Any]:

@@ -32,7 +32,7 @@ _BEND = Prior(0.25, f_density(1, 4), 10)  # units a year, of the part of the rat
 _WALK = Prior(0.1, f_density(1, 2), 1.5)  # units after a year
 _PRIORS = {"trend": _TREND, "bend": _BEND, "walk": _WALK}
 _ALONE = 0.1  # of those sizes: what one sensor typically drifts beyond its peers
-_BEND_MEMORY = 0.25  # years after which that part of the rate is forgotten
+BEND_MEMORY = 0.25  # years after which that part of the rate is forgotten
 
 
 class Clock(Protocol):
@@ -81,8 +81,8 @@ class Bend(Process):
 
 
 def _twice_integrated(lags: Floats) -> Floats:
-    memories = np.abs(lags) / _BEND_MEMORY
-    return np.asarray(_BEND_MEMORY**2 * (memories + np.expm1(-memories)))
+    memories = np.abs(lags) / BEND_MEMORY
+    return np.asarray(BEND_MEMORY**2 * (memories + np.expm1(-memories)))
 
 
 @dataclass(frozen=True)

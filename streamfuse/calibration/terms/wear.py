@@ -17,9 +17,9 @@ from streamfuse.readings import Floats
 _RATE = 0.5  # units a year, of a main that has no twin
 
 
-def typical(years: float, units: Units) -> float:
-    """The amplitude to be expected of a lone main's curve after so many years of use."""
-    return _RATE * units.gain * years
+def rate(units: Units) -> float:
+    """The amplitude to be expected of a lone main's curve, for each year of use."""
+    return _RATE * units.gain
 
 
 class Family(NamedTuple):
