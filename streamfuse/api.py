@@ -229,16 +229,13 @@ def validate(
     The arguments are those of `hindsight`. With `search`, other settings are tried too, and so are
     a table's other columns of numbers, and the `covariates` that the instrument does not name.
     """
-    from streamfuse.drafting.searched import not_of_monitor
+    from streamfuse.drafting.searched import with_columns_to_try
     from streamfuse.validation import checks, outcome, report, scores, trials
-    from streamfuse.validation.search import with_spare_columns
 
     settings = read = _instrument(instrument)
     given = Given(time, values, exposure, covariates, serial, standard, site)
     if search:
-        read = with_spare_columns(
-            settings, not_of_monitor(settings, offered_columns(settings, given))
-        )
+        read = with_columns_to_try(settings, offered_columns(settings, given))
     readings, log = _whole(read, given), to_notes(settings, note_rows(notes))
     units = list(checks.units_of(read, screened(read, readings)[0], log))
     compared, sentences, found = outcome.validated(

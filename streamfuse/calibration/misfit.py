@@ -6,14 +6,14 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from streamfuse.calibration.comparisons.wandering import wander_in
-from streamfuse.calibration.inference.fit import size_of
+from streamfuse.calibration.inference.fit import Fit, size_of
 from streamfuse.calibration.record import bins as binning
 from streamfuse.calibration.refit import Refitted
 from streamfuse.calibration.response import GAIN, ZERO
 from streamfuse.calibration.tables import INFORMATIVE
 from streamfuse.calibration.terms import drift
 from streamfuse.calibration.terms.term import YEAR
-from streamfuse.readings import Floats, Rows
+from streamfuse.readings import Floats, Ints, Rows
 
 _LATEST, _FEWEST = 64, 16  # bins of a link in which an offset is sought
 _EXPLAINED = 0.25  # of the residual variance, at most, is left by an offset that is real
@@ -48,7 +48,8 @@ def misfits(refitted: Refitted) -> Iterator[Misfit]:
         noise = model.white(bins["sensor"], bins["value"]) / bins["weight"][:, None]
         side = int(setup.roles[link[1]] == "backup")
         later = [each.passed(bins["time"]) for each in calibration.boundaries]
-        if offset := _offset(bins, values[:, :: 1 - 2 * side], noise[:, :: 1 - 2 * side], later):
+        offset = _offset(bins, values[:, :: 1 - 2 * side], noise[:, :: 1 - 2 * side], later)
+        if offset and not _is_drift(refitted, link):
             found.append(
                 Misfit("offset", link[side], offset / float(np.exp(bins["gain"][-1, side])))
             )
@@ -80,18 +81,31 @@ def _candidates(refitted: Refitted) -> Iterator[Misfit]:
         columns = {"delay": -bins["rate"][rows] * model.steepness(first)}
         if not setup.bends:
             columns["response"] = (values - values.mean()) ** 2 + bins["spread"][rows, 0] ** 2
-        precision, pulls = fit.precision[rows][:, rows], fit.alpha[rows]
-        left = float(pulls @ np.linalg.solve(precision, pulls))
         for setting, column in columns.items():
-            pull, information = (
-                column * loadings @ pulls,
-                column * loadings @ precision @ (column * loadings),
-            )
-            explained = pull**2 / max(information, 1e-300)
-            if explained > max(_SHOWN**2, _MUCH * left):
-                size = pull / information * setup.window if setting == "delay" else explained / left
-                yield Misfit(setting, first, float(size), second)  # type: ignore[arg-type]
+            if shown := _tried(fit, rows, column * loadings):
+                weight, share = shown
+                size = weight * setup.window if setting == "delay" else share
+                yield Misfit(setting, first, size, second)  # type: ignore[arg-type]
                 break
+
+
+def _tried(fit: Fit, rows: Ints, column: Floats) -> tuple[float, float] | None:
+    """The weight of one more column in these rows, and its share of their residuals, if large."""
+    precision, pulls = fit.precision[rows][:, rows], fit.alpha[rows]
+    pull, information = float(column @ pulls), max(float(column @ precision @ column), 1e-300)
+    if (explained := pull**2 / information) <= _SHOWN**2:
+        return None
+    share = explained / float(pulls @ np.linalg.solve(precision, pulls))
+    return (pull / information, share) if share > _MUCH else None
+
+
+def _is_drift(refitted: Refitted, link: tuple[int, int]) -> bool:
+    """Whether a drift explains some samples as well as an offset, since the signal had a trend."""
+    model, fit = refitted.model, refitted.fit
+    if not (model.sampled and link[1] == model.standard and model.used.all()):
+        return False
+    rows = model.comparisons.links[link]
+    return not _tried(fit, rows, fit.design.equations.loadings[ZERO, 2 * rows])
 
 
 def drifts(refitted: Refitted) -> Iterator[tuple[int, int, float, float]]:

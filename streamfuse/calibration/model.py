@@ -6,13 +6,14 @@ its file in `terms/`, and yield it from `Model._terms`.
 
 import math
 from collections.abc import Iterator, Sequence
+from statistics import median_low
 
 import numpy as np
 
 from streamfuse.calibration.comparisons.difference import Difference
 from streamfuse.calibration.comparisons.ratio import Ratio
 from streamfuse.calibration.inference.design import Design, among
-from streamfuse.calibration.linearisation import WIDEST, Linearisation
+from streamfuse.calibration.linearisation import NOBODY, WIDEST, Linearisation
 from streamfuse.calibration.prior import borrowing
 from streamfuse.calibration.record import bins as binning
 from streamfuse.calibration.record.periods import Boundary
@@ -89,6 +90,12 @@ class Model(Linearisation):
         """Those that change with time and with the covariates."""
         return (GAIN, ZERO) if self.setup.settings.offset else (GAIN,)
 
+    @property
+    def sampled(self) -> bool:
+        """Whether its only comparisons are of one sensor with single samples."""
+        alone = len(self.measured) == 1 and self.standard != self.setup.standards
+        return alone and bool(self._spot_checks())
+
     def _linearise(self, bins: Rows, slopes: Floats, earlier: Design | None) -> None:
         super()._linearise(bins, slopes, earlier)
         self.families = [] if self.setup.settings.recovers else list(self._families())
@@ -134,17 +141,22 @@ class Model(Linearisation):
         if drifting := tuple(n for n in self.fallible if n in known and setup.drifts[n]):
             yield from self._drifts(drifting)
 
+    def _spot_checks(self) -> float:
+        """How many there have been, if the scale is set by standards or by single samples."""
+        if not self.checked or self.standard == NOBODY:
+            return 0.0
+        return self.calibration.spot_checks(self.standard, self.setup)
+
     def _wanders(self, sensors: tuple[int, ...]) -> Iterator[Term]:
         bins, window = self.comparisons.bins, self.setup.window
         span = np.ptp(bins["time"]) / window if len(bins) else 0
         # Wander that outlasts the gap between two spot checks can be followed, as drift.
-        if (rows := self.comparisons.links.get((sensors[0], self.standard))) is not None:
-            occasions, windows = bins["bursts"][rows].sum(), bins["windows"][rows].sum()
-            if self.standard == self.setup.standards or (self.checked and 2 * occasions > windows):
-                span /= max(occasions, 1)
+        memories = wander.memories(window, span / max(self._spot_checks(), 1))
+        if self.sampled:  # samples cannot tell one memory from another
+            memories = [median_low(memories)]
         if lent := self.setup.priors.get(sensors[0]):
-            span = max([span, *(n for n in wander.MEMORIES if f"wander {n} zero" in lent.sizes)])
-        memories = wander.memories(window, span)
+            given = (each for each in wander.MEMORIES if f"wander {each} zero" in lent.sizes)
+            memories = sorted({*memories, *given})
         apart = [(each,) for each in sensors] if self.tellable else [sensors]
         groups: list[tuple[tuple[int, ...], bool]] = [(group, False) for group in apart]
         if self.checked and len(sensors) > 1:  # sensors that stand together also err together
@@ -159,7 +171,7 @@ class Model(Linearisation):
         units, start, effects = self.units(*sensors), began(self.calibration), self.effects
         wanders = [self.calibration.sensors[each].wander[:2] for each in sensors]
         own = math.sqrt(np.median(wanders, 0) @ [units.zero**-2, units.gain**-2])
-        yield from drift.terms(sensors, effects, units, start, min(own, 1))
+        yield from drift.terms(sensors, effects, units, start, min(own, 1), sampled=self.sampled)
         if len(sensors) > 1 and self.checked:
             yield from drift.in_common(sensors, effects, units, start, self.calibration.sizes)
         for sensor in sensors if len(sensors) > 1 and self.tellable else ():

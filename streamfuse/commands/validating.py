@@ -14,7 +14,7 @@ from streamfuse.commands.workers import all_cores
 from streamfuse.config.instrument import Instrument
 from streamfuse.config.load import load_config
 from streamfuse.config.service import Config
-from streamfuse.drafting.searched import columns_of, not_of_monitor, searched_config
+from streamfuse.drafting.searched import columns_of, searched_config, with_columns_to_try
 from streamfuse.errors import ConfigError, StreamfuseError
 from streamfuse.files import Record
 from streamfuse.files.sorted_record import SortedRecord
@@ -25,7 +25,6 @@ from streamfuse.validation import report
 from streamfuse.validation.checks import Unit, units_of
 from streamfuse.validation.outcome import validated
 from streamfuse.validation.scores import Compared, Score, checkable, scores
-from streamfuse.validation.search import with_spare_columns
 
 _SCORES, _REPORT, _CONFIG = "scores.csv", "report.html", "config.yaml"
 
@@ -79,9 +78,7 @@ def _record(
         return TopicRecord(config, rejected.append), instruments
     if search:
         columns = columns_of(Record(instruments, files).paths)
-        instruments = [
-            with_spare_columns(each, not_of_monitor(each, columns)) for each in instruments
-        ]
+        instruments = [with_columns_to_try(each, columns) for each in instruments]
     return Record(instruments, files, True, rejected.append), instruments
 
 

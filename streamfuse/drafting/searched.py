@@ -15,7 +15,7 @@ from streamfuse.drafting.files import preview_file
 from streamfuse.drafting.names import is_of_monitor
 from streamfuse.drafting.preview import Told
 from streamfuse.errors import StreamfuseError
-from streamfuse.validation.search import Found
+from streamfuse.validation.search import WORTH, Found, with_spare_columns
 
 
 def columns_of(paths: Sequence[Path]) -> list[str]:
@@ -27,13 +27,14 @@ def columns_of(paths: Sequence[Path]) -> list[str]:
     return columns
 
 
-def not_of_monitor(instrument: Instrument, columns: Sequence[str]) -> list[str]:
-    """Without those that are named like its reference. They would leave with the monitor."""
+def with_columns_to_try(instrument: Instrument, columns: Sequence[str]) -> Instrument:
+    """Not those that are named like its reference, since they would leave with the monitor."""
     names: dict[bool, list[str]] = {True: [], False: []}
     for sensor in instrument.sensors:
         column = sensor.inheriting(instrument).fields.value
         names[sensor.role == "reference"] += [sensor.name, str(column)]
-    return [each for each in columns if not is_of_monitor(each, names[True], names[False])]
+    own = [each for each in columns if not is_of_monitor(each, names[True], names[False])]
+    return with_spare_columns(instrument, own)
 
 
 def searched_config(path: Path, config: Config, searches: Mapping[str, Found]) -> str:
@@ -50,7 +51,8 @@ def searched_config(path: Path, config: Config, searches: Mapping[str, Found]) -
         lines += [
             "#",
             f"# The live errors of {instrument.name!r} on the checks that were searched.",
-            "# A setting is kept only if it lowers the error by 2%, and a covariate by 1%.",
+            f"# A setting is kept only if it lowers the error by {WORTH:.0%}, and a covariate by "
+            f"{WORTH / 2:.0%}.",
         ]
         for choice in sorted(errors, key=errors.__getitem__):
             chosen = " (chosen)" * (choice == best)

@@ -23,6 +23,9 @@ from streamfuse.windows.summary import Judged
 # With nothing to compare it with, a sensor may lose this share in this many windows: heavy wear, in
 # a short life by windows that suit it.
 _LOSS, _LIFE = 0.2, 2_000
+# A sample's variance, over that of the sensor that it checks. Whatever it has more counts as the
+# sensor's wander, which widens the interval.
+_LABORATORY = 0.1
 
 
 class CorrectedReadings(NamedTuple):
@@ -99,7 +102,10 @@ class Corrector:
             if history and history.trajectory:
                 gain, zero = history.trajectory.straight(zero)
             noise = hyperparameters.noise_terms(sensor, as_learnt=True)
-            noise = (0.0, 0.0) if sensor == setup.standards else noise
+            if sensor == setup.standards:
+                noise = 0.0, 0.0
+            elif self._is_sampled(sensor):
+                noise = _LABORATORY * noise[0], _LABORATORY * noise[1]
             found.append((*noise, *process, gain, zero))
         return Errors(np.array(found))
 
@@ -120,6 +126,12 @@ class Corrector:
         if self.setup.anchored and not self.setup.twinned[sensor] and calibration.refits:
             return True  # the lenders' drift stands for it
         return self.setup.groups.item(sensor) in calibration.curves
+
+    def _is_sampled(self, sensor: Int) -> bool:
+        """Whether it is a reference that gives single samples, which cannot show its noise."""
+        noise = self._learnt.hyperparameters.noises.get(sensor)
+        unknown = sensor in self.setup.references and noise and not noise.direct
+        return bool(unknown and self._learnt.calibration.spot_checks(sensor, self.setup))
 
     def _places(self, times: Ints) -> Ints:
         return np.searchsorted([each.time for each in self._segments[1:]], times, "right")

@@ -23,6 +23,7 @@ PUBLISHED: "np.dtype[Any]" = np.dtype(
         ("std", "<f8"),
         ("width", "<i4"),  # in windows
         ("revision", "<i4"),
+        ("count", "<i8"),
     ]
 )
 Table = Literal["rows", "unused", "samples", "published"]

@@ -190,7 +190,7 @@ class Publisher:
             if not (rows := self._rows([(found, task)], width, "final")):
                 continue
             kept = revision.published(rows, width)
-            chosen, old = revision.changes(kept, rows.count, work.checked, self.pipeline.past)
+            chosen, old = revision.changes(kept, work.checked, self.pipeline.past)
             if len(chosen):
                 columns = {
                     k: v[chosen] if isinstance(v, np.ndarray) else v for k, v in vars(rows).items()

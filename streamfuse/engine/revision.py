@@ -71,22 +71,24 @@ def published(rows: Fused, width: int) -> Rows:
     """What is kept of some estimates."""
     kept = np.zeros(len(rows.time), PUBLISHED)
     kept["time"], kept["mean"], kept["std"], kept["width"] = rows.time, rows.mean, rows.std, width
+    kept["count"] = rows.count
     return kept
 
 
-def changes(new: Rows, counts: Ints, checked: int, past: Past) -> tuple[Ints, Rows]:
+def changes(new: Rows, checked: int, past: Past) -> tuple[Ints, Rows]:
     """Which of some estimates of one width are to be published, and the rows that they replace."""
     span = new["time"].item(0), new["time"].item(-1) + 1
     every = past.read("published", *span)
     own = every["width"] == new["width"][0]
     old = every.compress(own)
-    # A window may have had no estimate, if a late reading is the only one in a long gap.
     known = np.isin(new["time"], old["time"])
-    worthwhile, replaced = counts > 0, np.zeros(len(new), PUBLISHED)
+    replaced = np.zeros(len(new), PUBLISHED)
     replaced["mean"] = replaced["std"] = np.nan
     replaced[known] = old.take(old["time"].searchsorted(new["time"][known]))
     least = np.where(new["time"][known] > checked, _MEANWHILE, _WORTHWHILE)
-    worthwhile[known] = _information(new.compress(known), replaced.compress(known)) > least
+    # A reading that has come or gone is always told, also in a gap that had no estimates.
+    worthwhile = new["count"] != replaced["count"]
+    worthwhile[known] |= _information(new.compress(known), replaced.compress(known)) > least
     if len(chosen := worthwhile.nonzero()[0]):
         new["revision"] = replaced["revision"] + 1
         stays = ~(own & np.isin(every["time"], new["time"][chosen]))

@@ -15,7 +15,7 @@ from streamfuse.validation.scores import rms
 from streamfuse.validation.trials import Runner
 
 CHOOSING, SCORING = range(FOLDS - 1), [FOLDS - 1]  # the folds of each
-_WORTH = 0.02  # the share of the error that a setting must remove, and a covariate half of that
+WORTH = 0.02  # the share of the error that a setting must remove, and a covariate half of that
 _PRESENT = 0.9  # of the sensors' readings must have a column. A reference's own columns lack most
 _DELAYS = np.array([0, -0.25, 0.25, -0.5, 0.5, -1, 1, -2, 2])  # in windows
 
@@ -40,7 +40,7 @@ class Choice(NamedTuple):
     def cost(self) -> float:
         """The factor on its error, by which the simpler of equals wins."""
         others = self.response != "linear", self.outliers != "auto", self.delay != 0
-        return float((1 + _WORTH) ** (sum((*self[:2], *others)) + len(self.covariates) / 2))
+        return float((1 + WORTH) ** (sum((*self[:2], *others)) + len(self.covariates) / 2))
 
     def applied(self, instrument: Instrument) -> Instrument:
         """The instrument with these settings."""

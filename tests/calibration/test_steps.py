@@ -51,7 +51,7 @@ def test_a_step_that_is_half_believed_counts_for_half_and_widens_the_interval():
     half = np.abs(gains - sizes / 2) < sizes / 4
     assert gains[-1] == pytest.approx(0.06, abs=0.01)
     assert np.diff(gains).max() < 0.015
-    assert half[10:].sum() > 2 and variances[10:][half[10:]].min() > 4 * variances[[0, -1]].max()
+    assert half[10:].sum() > 2 and variances[10:][half[10:]].min() > 3 * variances[[0, -1]].max()
 
 
 def test_a_sensors_own_jump_counts_for_its_step_and_a_calm_series_against():

@@ -96,8 +96,11 @@ def _coefficients(lender: Shown, polynomial: Polynomial, places: Floats) -> Floa
 
     def at(effects: Effects | None) -> tuple[Floats, float]:
         moved = lender.fit._replace(trajectory=replace(trajectory, effects=effects))
-        found = correct(lambda _: moved, zeros, zeros, 0.0 * zeros, places[:, 0], places[:, 1:])
-        return np.linalg.solve(polynomial.matrix, found.values), found.variance.item(0)
+        found = correct(
+            lambda _: moved, zeros, zeros, zeros.astype(float), places[:, 0], places[:, 1:]
+        )
+        values = np.asarray(np.linalg.solve(polynomial.matrix, found.values), float)
+        return values, found.variance.item(0)
 
     values, level = at(effects := trajectory.effects)
     variances, shown = np.zeros(len(values)), np.ones(len(values))

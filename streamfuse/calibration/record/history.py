@@ -59,6 +59,8 @@ class SensorHistory(msgspec.Struct):
         self.readings.add(rows["mean"].tolist())
         self.repeats = self.repeats or bool(rows["noise_squares"].any())
         least, counts = 1e-6 * self.readings.size, rows["count"]
+        if rows["scatter"].min() > least**2 and not self.digit:
+            return
         within = np.sqrt(rows["scatter"] * counts / np.maximum(counts - 1, 1))
         # A coarse digit shows as windows that hold only one and the same value. Means of readings
         # that differ are equal by chance, and a signal may rest at 0.
@@ -166,6 +168,14 @@ class Calibration(msgspec.Struct):
             groups,
         )
         return next(candidates)
+
+    def spot_checks(self, reference: int, setup: Setup) -> float:
+        """How often a standard was read, or a reference that mostly stays for one window; or 0."""
+        own = self.bins["sensor"][:, 1] == reference
+        occasions, windows = self.bins["bursts"][own].sum(), self.bins["windows"][own].sum()
+        sensors = len(set(self.bins["sensor"][own, 0].tolist()))
+        brief = reference == setup.standards or 2 * occasions > windows
+        return float(occasions / sensors) if sensors and brief else 0.0
 
     def unmeasured(self, setup: Setup) -> list[int]:
         """The sensors whose gain may still be anything."""

@@ -31,6 +31,7 @@ _TREND = Prior(0.35, f_density(1, 8), 10)  # units a year
 _BEND = Prior(0.25, f_density(1, 4), 10)  # units a year, of the part of the rate that changes
 _WALK = Prior(0.1, f_density(1, 2), 1.5)  # units after a year
 _PRIORS = {"trend": _TREND, "bend": _BEND, "walk": _WALK}
+_SLOW_WANDER = 0.17  # units after a year: the walk that moves as a usual wander of some days does
 _ALONE = 0.1  # of those sizes: what one sensor typically drifts beyond its peers
 BEND_MEMORY = 0.25  # years after which that part of the rate is forgotten
 
@@ -103,16 +104,24 @@ def is_drift(term: Term) -> bool:
 
 
 def terms(
-    sensors: tuple[int, ...], effects: Sequence[int], units: Units, began: int, wander: float
+    sensors: tuple[int, ...],
+    effects: Sequence[int],
+    units: Units,
+    began: int,
+    wander: float,
+    *,
+    sampled: bool,
 ) -> Iterator[Term]:
     """A drift for each of these sensors, all of one size.
 
     `wander` is their error from hour to hour, in units. The weather that causes it also changes
     from week to week, so the more a sensor wanders, the more it is expected to walk.
+    If they are only `sampled`, the walk also stands for the wander that outlasts the gaps.
     """
     clock = Calendar(began)
     shapes: Sequence[Basis | Process] = Each(Trend(clock), sensors), Bend(clock), Walk(clock)
-    priors = _PRIORS | {"walk": replace(_WALK, typical=math.hypot(_WALK.typical, 2 * wander))}
+    typical = math.hypot(_WALK.typical, 2 * wander, _SLOW_WANDER * sampled)
+    priors = _PRIORS | {"walk": replace(_WALK, typical=typical)}
     for effect in effects:
         for (kind, usual), shape in zip(priors.items(), shapes, strict=True):
             yield Term(_name(kind, effect, "each"), shape, effect, sensors, usual.of(effect, units))
