@@ -1,5 +1,6 @@
 """1,000 units beside one shared monitor, against the same units with a copy of it each."""
 
+import gc
 import time
 from collections.abc import Iterator
 
@@ -7,6 +8,7 @@ import msgspec
 import numpy as np
 
 from benchmarks.harness import Row, Setting
+from streamfuse.commands.main import ALLOCATIONS_PER_COLLECTION
 from streamfuse.engine.engine import Engine
 from streamfuse.formats import Decoder, encode
 from streamfuse.readings import Floats
@@ -61,6 +63,8 @@ def _messages(times: list[str], table: Floats) -> list[bytes]:
 
 
 def measure(_: Setting) -> Iterator[Row]:
+    # As in the daemon. Otherwise a collection of both fleets' objects is charged to either.
+    gc.set_threshold(ALLOCATIONS_PER_COLLECTION)
     random, fleets = np.random.default_rng(0), [_Fleet(shared=True), _Fleet(shared=False)]
     gains = random.normal(1, 0.1, _UNITS)
     signals = 10 + np.cumsum(random.normal(0, 0.03, _WINDOWS * _TICKS))

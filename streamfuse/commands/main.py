@@ -44,7 +44,7 @@ _COMMANDS = (
     schema,
 )
 # Imports make lasting objects, and messages form no cycles, so collecting often is waste.
-_ALLOCATIONS_PER_COLLECTION = 100_000
+ALLOCATIONS_PER_COLLECTION = 100_000
 _SIGNALLED = 128  # shells add a signal's number to this, for the status of a process that it ended
 _SIGPIPE = 13
 
@@ -74,7 +74,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # names may hold what the locale cannot show
         sys.stdout.reconfigure(errors="backslashreplace")
     if argv is None:  # the process is ours
-        gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
+        gc.set_threshold(ALLOCATIONS_PER_COLLECTION)
         atexit.register(gc.freeze)  # spares the last collections, which walk all of torch
         atexit.register(_drop_unwritable_output)
         for number in signal.Signals:

@@ -143,8 +143,8 @@ class Filling:
         columns = [times, context.names[stream["sensor"]], stream["value"], values]
         columns += [ages, outlier, versions, stds, FLAG_NAMES.take(codes)]
         # Those that stand in for a late one, and those of shared references, are not its own.
-        if np.count_nonzero(unseen := stream["position"] < 0):
-            columns = [column[~unseen] for column in columns]
+        if len(seen := (stream["position"] >= 0).nonzero()[0]) < len(stream):
+            columns = [column.take(seen) for column in columns]
         if len(columns[0]):
             table = Corrected(context.instrument.name, context.unit, *columns)
             context.results.corrected.append(table)
