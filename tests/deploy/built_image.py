@@ -7,10 +7,8 @@ It takes minutes and gigabytes, so its name keeps it out of the other tests' run
 import json
 import os
 import shutil
-import signal
 import ssl
 import subprocess
-from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -22,7 +20,12 @@ from tests.monitoring.probe import eventually, get
 
 CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "streamfuse" / "debs"
 AUTHORITIES = "/etc/ssl/certs/ca-certificates.crt"
-CHROOT = ("--isolation", "chroot")
+# As `docker run --read-only --tmpfs /tmp`, in a mount namespace that ends with the process.
+READ_ONLY = """
+mount --bind "$1" "$1"; mount -o remount,bind,ro "$1"
+mount -t tmpfs tmpfs "$1/tmp"; mount -t proc proc "$1/proc"; mount --rbind /dev "$1/dev"
+root=$1 user=$2; shift 2; exec chroot --userspec "$user" "$root" /usr/bin/env -i "$@"
+"""
 
 
 def output(*command):
@@ -53,43 +56,37 @@ def make_stand_in(buildah):
     output(*buildah, "commit", "--quiet", "--rm", container, "localhost/stand-in")
 
 
-def innermost(pid):
-    """The process that buildah's own processes have started."""
-    children = [
-        c for f in Path(f"/proc/{pid}/task").glob("*/children") for c in f.read_text().split()
-    ]
-    return innermost(int(children[0])) if children else pid
-
-
-def test_the_built_image_runs_the_daemon_as_its_own_user(buildah, broker, tmp_path):
+def test_the_built_image_runs_the_daemon_as_its_own_user_on_a_read_only_root(
+    buildah, broker, tmp_path
+):
     make_stand_in(buildah)
     arguments = ["--build-arg", "BASE=localhost/stand-in"]
     if "TORCH_INDEX" in os.environ:
         arguments += ["--build-arg", "TORCH_INDEX=" + os.environ["TORCH_INDEX"]]
     image = "localhost/streamfuse"
-    build = ("build", *CHROOT, "--pull-never", *arguments, "-f", DEPLOY / "Dockerfile", "-t", image)
-    subprocess.run([*buildah, *build, ROOT], check=True)
+    arguments += ["--isolation", "chroot", "--pull-never", "-f", DEPLOY / "Dockerfile", "-t", image]
+    subprocess.run([*buildah, "build", *arguments, ROOT], check=True)
     settings = json.loads(output(*buildah, "inspect", "--type", "image", image))["OCIv1"]["config"]
-    container = output(*buildah, "from", "--pull-never", image)
+    root = output(*buildah, "mount", output(*buildah, "from", "--pull-never", image))
 
     with Rig(broker.address, tmp_path) as rig:
         rig.configure(pair(fusion={})).create().send(record(900))  # the default engine, on torch
         expected, url = rig.expected(), f"http://{load_config(rig.path).http}"
-        rig.path.chmod(0o644)
-        run = ("run", *CHROOT, "--volume", f"{rig.path}:{settings['Cmd'][-1]}:ro", container, "--")
-        command = [*buildah, *run, *settings["Entrypoint"], *settings["Cmd"]]
+        (config := Path(root + settings["Cmd"][-1])).parent.mkdir(exist_ok=True)
+        config.write_bytes(rig.path.read_bytes())
+        command = ["unshare", "--mount", "sh", "-ec", READ_ONLY, "sh", root, settings["User"]]
+        command += [*settings["Env"], *settings["Entrypoint"], *settings["Cmd"]]
         with subprocess.Popen(command, stdin=subprocess.DEVNULL) as process:
             try:
                 eventually(lambda: process.poll() is not None or get(f"{url}/readyz")[0] == 200)
                 assert process.poll() is None
-                status = Path(f"/proc/{innermost(process.pid)}/status").read_text()
+                status = Path(f"/proc/{process.pid}/status").read_text()
                 assert "\nUid:\t10001\t10001\t" in status and "\nGid:\t10001\t10001\t" in status
+                assert os.statvfs(f"/proc/{process.pid}/root").f_flag & os.ST_RDONLY
                 assert "uPlot" in get(url)[1]  # the page's files were installed
                 rig.wait_for(expected)
-                os.kill(innermost(process.pid), signal.SIGTERM)
+                process.terminate()
                 assert process.wait(30) == 0
             finally:
-                if process.poll() is None:
-                    with suppress(OSError):
-                        os.kill(innermost(process.pid), signal.SIGKILL)
+                process.kill()
         rig.assert_undisturbed(expected)

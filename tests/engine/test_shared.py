@@ -6,6 +6,7 @@ from pydantic import ValidationError
 
 from streamfuse.engine.engine import Arrival, Engine
 from streamfuse.engine.replay import replay
+from streamfuse.errors import StateError
 from streamfuse.readings import SHARED, Note, Readings
 from streamfuse.results import Results
 from tests.bench import (
@@ -242,6 +243,16 @@ def test_its_stored_readings_are_bounded_and_follow_the_configuration():
     assert reordered.advance().skipped.total() == len(rows)
     unshared = Engine(config(OWN, window="1h"), engine.snapshot())
     assert not any(unshared.snapshot(changed=True)[SHARED].values()) and not unshared.snapshot()
+
+
+def test_a_corrupt_part_of_its_store_is_refused_with_the_cause():
+    engine = Engine(config())
+    engine.push(Readings(Network().monitor[:100], UNITS))
+    parts = engine.snapshot()[SHARED]
+    for name, data in parts.items():
+        with pytest.raises(StateError, match="corrupt"):
+            Engine(config(), {SHARED: parts | {name: data[:-1] + bytes([data[-1] ^ 1])}})
+    assert len(parts) > 1
 
 
 @pytest.mark.parametrize(
