@@ -13,7 +13,7 @@ from streamfuse.calibration.inference.design import Design
 from streamfuse.calibration.prior import borrowing
 from streamfuse.calibration.record import bins as binning
 from streamfuse.calibration.record.history import Calibration
-from streamfuse.calibration.response import Frame, steepness
+from streamfuse.calibration.response import Frame, line_of, steepness
 from streamfuse.calibration.setup import Setup, White
 from streamfuse.calibration.terms import scale
 from streamfuse.calibration.terms.shapes import BEYOND, KNOTS, Axis
@@ -22,6 +22,7 @@ from streamfuse.readings import Floats, Rows
 
 NOBODY = -1  # the standard, while only a prior sets the scale
 _FEWEST = 4  # bins, that show anything of a slope
+_FALLING = -0.9  # the correlation between a sensor's readings and its standards
 WIDEST = 0.25  # unit of the gain: however much a signal varies, gains do not drift more for it
 
 
@@ -153,12 +154,27 @@ class Linearisation:
                 )
             elif self.setup.free_zeros.item(sensor):
                 slopes[sensor] = history.slope
+            if slopes[sensor] < 1 and self._falls(sensor, bins):
+                # From a rising line, the steps would lead away from a falling one.
+                slopes[sensor], frame = 2.0, self.frames.of(sensor)
+                effects = np.array([0.0, 2.0, 0.0])
+                bins["gain"][own], bins["zero"][own] = line_of(effects, frame, bins["value"][own])
+                self.rescaled = True
         if (
             not setup.comparison.fits_zeros and not setup.bends
         ):  # a setting may have been taken back
             bins["zero"] = setup.offsets[bins["sensor"]]
         bins["slope"] = slopes[bins["sensor"]]
         return bins, slopes
+
+    def _falls(self, sensor: int, bins: Rows) -> bool:
+        """Whether its readings plainly fall as the standards rise, as an electrode's do."""
+        if self.standard != self.setup.standards or not self.setup.free_zeros.item(sensor):
+            return False
+        values = bins["value"][(bins["sensor"] == (sensor, self.standard)).all(1)]
+        if not len(values) or not np.ptp(values, axis=0).all():
+            return False
+        return bool(np.corrcoef(values.T)[0, 1] < _FALLING)
 
     def _axes(self, sensor: int) -> list[Axis]:
         """Of its reading, and of each covariate."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from streamfuse.calibration.comparisons.wandering import wander_in
 from streamfuse.calibration.inference.fit import Fit, size_of
+from streamfuse.calibration.model import ENOUGH
 from streamfuse.calibration.record import bins as binning
 from streamfuse.calibration.refit import Refitted
 from streamfuse.calibration.response import GAIN, ZERO
@@ -40,7 +41,8 @@ def misfits(refitted: Refitted) -> Iterator[Misfit]:
     setup, found = model.setup, []
     for link, own in binning.by_link(calibration.bins).items():
         bins = calibration.bins.take(own[-_LATEST:])
-        if link[0] == link[1] or len(bins) < _FEWEST or setup.comparison.fits_zeros:
+        fewest = ENOUGH if link[1] == setup.standards else _FEWEST  # their levels lie far apart
+        if link[0] == link[1] or len(bins) < fewest or setup.comparison.fits_zeros:
             continue
         if binning.usable(bins, setup, model.white).all() and _excess(bins, refitted) < 1:
             continue

@@ -118,7 +118,9 @@ class Model(Linearisation):
             notes = calibration.boundaries
             if sensor not in self.measured:  # then nothing is known better than those
                 notes = [each for each in notes if each.kind != "recalibrated"]
-            yield from service.terms(sensor, notes, effects, units(sensor))
+            yield from service.terms(
+                sensor, notes, effects, units(sensor), self._off(sensor) if notes else {}
+            )
         for sensor, history in calibration.sensors.items():
             factor = abs(self.steepness(sensor))
             yield from rounding.terms(sensor, factor * history.digit, factor * self._noises[sensor])
@@ -140,6 +142,19 @@ class Model(Linearisation):
         known = {*compared, *(b.sensor for b in calibration.boundaries if b.kind == "recalibrated")}
         if drifting := tuple(n for n in self.fallible if n in known and setup.drifts[n]):
             yield from self._drifts(drifting)
+
+    def _off(self, sensor: int) -> dict[int, float]:
+        """By effect, its error when it was new, if it reads in the reference's units."""
+        bins, lent = self.comparisons.bins, self.setup.priors.get(sensor)
+        values = bins["value"][(bins["sensor"] == (sensor, self.standard)).all(1)][:ENOUGH]
+        if not len(values) and lent and lent.response:
+            values = np.array([[lent.response.reading.centre, lent.response.means[0]]])
+        if not (self.checked and len(values)) or self.frames.nominal[sensor]:
+            return {}
+        error, units = abs(np.subtract(*values.mean(0))), self.units(sensor)
+        if ZERO in self.effects:
+            return {GAIN: abs(self.slopes.item(sensor)), ZERO: error}
+        return {GAIN: error / units.level(ZERO)}
 
     def _spot_checks(self) -> float:
         """How many there have been, if the scale is set by standards or by single samples."""

@@ -22,6 +22,7 @@ from streamfuse.calibration.inference.fit import Fit
 from streamfuse.calibration.inference.prediction import Absorbed
 from streamfuse.calibration.inference.program import FitError, SolveInterrupted
 from streamfuse.calibration.model import Model
+from streamfuse.calibration.prior.borrowing import ANOTHER_MAKE
 from streamfuse.calibration.record.history import Calibration
 from streamfuse.calibration.record.periods import Boundary
 from streamfuse.calibration.response import GAIN
@@ -33,6 +34,7 @@ from streamfuse.calibration.wear.curve import Hypothesis
 from streamfuse.readings import Floats, Ints
 
 _LINEARISATIONS = 10  # at most; each gains a factor in a slope that was far off
+_FAR = 3  # times its typical size, from which a borrower's error needs a cause
 _LIKELY, _CERTAIN = math.log(10), math.log(1000)  # the log odds that make a step a term; an event
 
 
@@ -116,6 +118,20 @@ class _Trial(NamedTuple):
     def learnt(self, updates: int) -> "_Trial":
         return self._replace(fit=sizes.learnt(self.fit, NOISES, updates), scatter=None)
 
+    def or_another_make(self, updates: int) -> "_Trial":
+        """A unit that errs far more than the lenders did may be unlike them instead.
+
+        Updates of the sizes do not lead from the one explanation to the other, so both are tried.
+        """
+        fit, known = self.fit, self.fit.sizes
+        if not self.model.comparisons.borrowed or not (
+            known.get("prior", 1) < _FAR < max(known.values(), default=0)
+        ):
+            return self
+        anew = Fit.of(fit.design, fit.all_terms, {"prior": _FAR**2}, np.ones(fit.design.size))
+        other = self._replace(fit=anew).learnt(updates).linearised()
+        return other if other.evidence() + math.log(ANOTHER_MAKE) > self.evidence() else self
+
     def linearised(self) -> "_Trial":
         """By Gauss-Newton steps, which are halved whenever they turn back."""
         trial, share, last = self, 1.0, None
@@ -191,7 +207,7 @@ def _refit(before: Calibration, request: Request) -> Refitted:
     setup, effort = request.setup, request.effort
     trial = _first_trial(before, setup, request.white).reweighed()
     trial, confirmed, log_odds = _with_steps(trial, effort)
-    trial = trial.learnt(effort.updates)
+    trial = trial.learnt(effort.updates).or_another_make(effort.updates)
     if setup.comparison.fits_zeros and (moved := trial.linearised()) is not trial:
         trial = moved.learnt(effort.updates)
 

@@ -217,6 +217,9 @@ class Amendments:
                 history.times.insert(0, time)
                 history.exposures.insert(0, history.exposures[0])
         self._calibrator.add_late(bins)
+        times = [each.time for each in learnt.calibration.boundaries]
+        times += [each[0] for each in learnt.checks]
+        self._calibrator.drop(lambda old: standards.unsettled(old, bins, context.window, times))
 
     def _withdraw_notes(self, entry: Entry, time: int) -> bool:
         """Whether the calibration changes. What may be of a reading waits for the block's end."""
@@ -237,7 +240,8 @@ class Amendments:
 
         pending = recent.pending
         pending.checks = periods.outside(pending.checks, entry.sensor, entry.time, entry.time + 1)
-        changed = bool(notes) | bool(len(self._calibrator.drop(of_checks)))
+        self._calibrator.take_back(dropped := self._calibrator.drop(of_checks))
+        changed = bool(notes) or len(dropped) > 0
         if notes:  # with the comparison of the sensor with itself across them
             self._calibrator.drop(_across(entry))
         if entry.matched:  # perhaps a pause
@@ -272,6 +276,7 @@ class Amendments:
             return np.asarray(own & (merged | (bins["time"] // window == entry.time // window)))
 
         self._make_again(dropped := self._calibrator.drop(having))
+        self._calibrator.take_back(dropped)
         return stored or len(dropped) > 0
 
     def _refuse(self, entry: Entry) -> None:

@@ -128,7 +128,8 @@ class Blocks:
             self._recent.samples = samples[:0].copy()
         self._note_gaps([*before["window"][-1:].tolist(), *windows])
 
-        met, pending = hyperparameters.guess_noise(block), learnt.unlearnt + len(block)
+        lent = {n: each.noise for n, each in context.setup.priors.items() if each.noise}
+        met, pending = hyperparameters.guess_noise(block, lent), learnt.unlearnt + len(block)
         if not hyperparameters.windows:
             hyperparameters.guess_kernel(corrector.summaries(rows))
         grown = learnt.windows >= 2 * hyperparameters.windows or pending >= _EPOCH
@@ -157,9 +158,9 @@ class Blocks:
             hyperparameters.learn(corrector.summaries(rows[-learnt.unlearnt :]))
             hyperparameters.trust(references)
             learnt.unlearnt = 0
-        for sensor, lent in context.setup.priors.items():
-            if lent.noise and (history := learnt.calibration.sensors.get(sensor)):
-                hyperparameters.limit_noise(sensor, lent.noise, confirmed=history.compared)
+        for sensor, noise in lent.items():
+            if history := learnt.calibration.sensors.get(sensor):
+                hyperparameters.limit_noise(sensor, noise, confirmed=history.compared)
         groups = {context.setup.groups.item(sensor) for sensor in learnt.calibration.sensors}
         twins = context.setup.mains and len(groups) == 1
         if context.learns and (refitted or converts or (epoch and not twins)):

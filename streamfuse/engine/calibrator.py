@@ -26,6 +26,7 @@ from streamfuse.engine.context import Context
 from streamfuse.engine.corrector import Corrector
 from streamfuse.engine.curve_rows import curve_rows
 from streamfuse.engine.diagnosis import Diagnosis
+from streamfuse.engine.held import held
 from streamfuse.engine.revision import REVISED, revisable
 from streamfuse.engine.state import Learnt, Recent
 from streamfuse.fusion.fuser import BLOCK
@@ -128,6 +129,8 @@ class Calibrator:
             return bins
         setup = context.setup
         bins = bins.compress(setup.comparison.informative(sides(bins, setup, white)))
+        if setup.references:
+            bins = bins.compress(~held(bins, calibration, self._corrector))
         calibration.add(bins, setup)
         if setup.references:
             context.results.checks += audit(bins, context, self._corrector, calibration.version)
@@ -160,6 +163,24 @@ class Calibrator:
             if table:
                 table.bins = table.bins.compress(~which(table.bins))
         return gone
+
+    def take_back(self, gone: Rows) -> None:
+        """The first comparison with a standard sets the sensors' units. These may have been it."""
+        learnt, setup = self._learnt, self._context.setup
+        calibration = learnt.calibration
+        standard = calibration.fitted_standard
+        gone, left = (e.compress(e["sensor"][:, 1] == standard) for e in (gone, calibration.bins))
+        if standard is None or calibration.past or not setup.reference[standard]:
+            return
+        if gone["time"].min(initial=END) >= left["time"].min(initial=END):
+            return
+        calibration.fitted_standard = gone["sensor"].item(0)  # so that the next fit begins anew
+        if standard != setup.standards:
+            calibration.sensors[standard].readings = Moments()
+            calibration.sensors[standard].readings.add(left["value"][:, 1].tolist())
+            rows = np.zeros(len(left[:2]), learnt.rows.dtype)
+            rows["sensor"], rows["count"], rows["mean"] = standard, 1, left["value"][:2, 1]
+            learnt.hyperparameters.forget_noise(standard, rows)
 
     def log(self, rows: Rows) -> None:
         """Each sensor's exposure at its last row, and at its first ever."""
@@ -288,6 +309,8 @@ class Calibrator:
         """On failure the last good calibration stays. `standard` set the scale so far."""
         context, learnt, setup = self._context, self._learnt, self._context.setup
         before = learnt.calibration
+        if before.fitted_standard in before.sensors:
+            standard = before.fitted_standard
         since = int(learnt.rows["time"].min(initial=time - 2 * context.window)) - context.window
         if hindsight:
             since = self._began()

@@ -44,7 +44,9 @@ def condition_of(context: Context, state: State, *, failed: bool) -> Condition |
         unit=context.unit,
         last_reading=last,
         patience=recent.silence.patience(context.window) + context.instrument.patience,
-        faults=("an internal error has stopped it",) if failed else tuple(_faults(context, state)),
+        faults=("an internal error has stopped it",)
+        if failed
+        else tuple(_faults(context, state, last)),
         silences=tuple(silent),
         paused=tuple(str(context.names[each]) for each in sorted(paused)),
         sensor=name,
@@ -70,10 +72,13 @@ def _last_reading(context: Context, state: State) -> int | None:
     return max((each.times[-1] for each in histories.values()), default=None)
 
 
-def _faults(context: Context, state: State) -> Iterator[str]:
+def _faults(context: Context, state: State, last: int) -> Iterator[str]:
     learnt, recent = state.learnt, state.recent
     going = {each.sensor: each.kind for each in learnt.calibration.suspicions if each.end == END}
     for sensor, settings in context.settings.configured.items():
+        latest = max((each.last for each in recent.starts[sensor : sensor + 1]), default=last)
+        if context.setup.reference[sensor] and latest < last - BLOCK * context.window:
+            continue  # it has left
         if any(each.stuck for each in recent.recent_values[sensor : sensor + 1]):
             yield f"{settings.name} is stuck"
         elif (sensor, "clipped") in recent.episodes and not context.setup.reference[sensor]:

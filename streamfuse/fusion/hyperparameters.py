@@ -6,6 +6,7 @@ a window holds several readings of a sensor, they give its noise directly.
 """
 
 import math
+from collections.abc import Mapping
 from statistics import fmean
 
 import msgspec
@@ -137,10 +138,11 @@ class Hyperparameters(msgspec.Struct):
             borrowed=self.borrowed,
         )
 
-    def guess_noise(self, rows: Rows) -> bool:
+    def guess_noise(self, rows: Rows, lent: Mapping[int, float] | None = None) -> bool:
         """Make a first guess at the noise of sensors not seen before, and say if there were any.
 
-        One that has read nothing but 0, as through a first night, is as good as unseen.
+        One that has read nothing but 0, as through a first night, is as good as unseen. By sensor,
+        `lent` has the standard deviations that a prior gives.
         """
         seen = {sensor for sensor, noise in self.noises.items() if noise.white.typical > _DARK}
         if not (new := set(rows["sensor"].tolist()) - seen):
@@ -148,9 +150,16 @@ class Hyperparameters(msgspec.Struct):
         counts = np.bincount(rows["sensor"], rows["count"])
         for sensor in sorted(new, key=lambda sensor: -counts[sensor]):
             relative = min((self.noises[each].white.relative for each in seen), default=None)
-            self.noises[sensor] = Noise.guessed(rows.compress(rows["sensor"] == sensor), relative)
+            own = rows.compress(rows["sensor"] == sensor)
+            self.noises[sensor] = Noise.guessed(own, relative, (lent or {}).get(sensor))
             seen.add(sensor)
         return True
+
+    def forget_noise(self, sensor: int, rows: Rows) -> None:
+        """Guess it anew from these summaries, or else when the sensor next reads."""
+        self.noises.pop(sensor, None)
+        self.noise_shares = {}
+        self.guess_noise(rows)
 
     def outgrown(self, rows: Rows) -> bool:
         """Whether these rows tell more of a young sensor's noise than all earlier ones did."""

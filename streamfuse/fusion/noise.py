@@ -39,14 +39,17 @@ class Noise(msgspec.Struct, frozen=True):
         return self.within if self.within.freedom >= _DIRECT else self.between
 
     @classmethod
-    def guessed(cls, rows: Rows, others: float | None) -> "Noise":
+    def guessed(cls, rows: Rows, others: float | None, lent: float | None = None) -> "Noise":
         """From a sensor's first summaries, which mistakes some of the signal for noise.
 
-        With too few, it is as quiet as the quietest of the `others`, relative to its level.
+        With too few, it has the `lent` standard deviation, or else it is as quiet as the quietest
+        of the `others`, relative to its level.
         """
         level, inner = float(np.abs(rows["mean"]).max()), int(rows["count"].sum()) - len(rows)
         guess = min(others or _GUESS**2, _GUESS**2) * level**2
-        if others is None:
+        if lent:
+            guess = lent**2
+        elif others is None:
             guess = (UNKNOWN_NOISE * level) ** 2
         if inner >= 3:
             guess = float(rows["scatter"].sum()) / inner * (1 + _FEW / inner)

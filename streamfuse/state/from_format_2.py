@@ -94,6 +94,7 @@ def _fitted(sensor: int, history: Tree, curve: Tree, boundaries: Tree, signal: T
     return {
         "readings": [float(signal["windows"]), mean, factor**2 * signal["variance"], mean],
         "digit": 0.0,
+        "finest": float("inf"),
         "repeats": False,
         "nominal": gain if abs(gain) > math.log(10) else None,
         "slope": 0.0 if trajectory else None,

@@ -332,6 +332,7 @@ class SensorHistory(Struct):
     exposures: list[float]
     readings: Moments
     digit: float
+    finest: float
     repeats: bool
     jumps: Jumps
     compared: bool

@@ -219,3 +219,46 @@ def test_a_lender_is_not_taken_for_faulty_because_it_has_seen_more_than_the_othe
     response = prior.sensors["a"].response
     by_degree = response.means[response.terms.index("heat")] / response.covariates[0].step
     assert by_degree == pytest.approx(-0.1, rel=0.2)
+
+
+def test_lenders_that_could_not_show_their_slope_do_not_lend_the_default_as_a_fact():
+    plain, settings = instrument(CHECKED, **CELL), instrument(CHECKED, **CELL)
+    benches = [cell(seed, ticks=1_000, gain=1.4) for seed in range(12)]
+    for bench in benches:
+        bench.parts[1] = bench.parts[1][500:501]
+    settings.borrow(prior_of(plain, [(str(n), state_of(b, plain)) for n, b in enumerate(benches)]))
+    bench = cell(100, beside=0, ticks=600, gain=1.4)
+    bench.signal = bench.signal + 15
+    bench.parts[0]["value"] += 1.4 * 15
+    error, std = errors(bench, bench.run(settings))
+    assert np.mean(np.abs(error) < 1.96 * std) > 0.9
+
+
+@pytest.mark.parametrize("seed", range(100, 103))
+def test_another_make_that_reads_once_in_a_window_follows_its_own_comparisons(seed):
+    def unit(seed, gain, beside):
+        bench = Bench(300, seed, step=0.2)
+        return bench.sensor(gain=gain, noise=0.1).sensor(noise=0.05, on=bench.tick < beside)
+
+    plain, settings = (instrument(CHECKED, window="1m") for _ in range(2))
+    lenders = [(str(n), state_of(unit(n, 1.4 + n / 100, 300), plain)) for n in range(8)]
+    settings.borrow(prior_of(plain, lenders))
+    outcome = (bench := unit(seed, 0.8, 100)).run(settings)
+    estimates = outcome.fused(60)["mean"]
+    assert len(estimates) == 300 and rms((estimates - bench.signal)[100:]) < 0.2
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_twins_that_wear_far_faster_than_the_lenders_are_not_taken_to_wander(seed):
+    bench = Bench(LIFE // 2, seed).pair(decay(0.6, 800), noise=0.1, duty=0.02)
+    error, alone = (rms(errors(bench, bench.run(e))[0]) for e in (borrowing("twins", 20), None))
+    assert error < 3 * alone
+
+
+def test_a_recalibration_may_have_adjusted_a_large_error_away():
+    bench = cell(100, beside=0, ticks=1_200)
+    rows = bench.parts[0]
+    rows["value"][600:] = bench.signal[600:] + 0.2 * (rows["covariate_0"][600:] - 20)
+    notes = [Note(START + 600 * TICK, 0, "recalibrated")]
+    error, std = errors(bench, run(borrowing("cell", 10), bench.rows, notes=notes))
+    assert np.mean((np.abs(error) < 1.96 * std)[65:]) > 0.8

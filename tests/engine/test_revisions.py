@@ -344,3 +344,15 @@ def test_the_stored_past_is_bounded_and_a_usual_commit_leaves_it_alone():
     driver.restart(config(revise=None))
     assert {part for part, data in driver.engine.snapshot(changed=True)[""].items() if not data}
     assert len(driver.engine.snapshot()[""]) == 3
+
+
+@pytest.mark.parametrize("factor", [1_000, 0.001])
+def test_a_first_sample_in_other_units_leaves_nothing_behind_when_it_is_withdrawn(factor):
+    bench = laboratory()
+    first, bench.parts[1] = bench.parts[1][:1].copy(), bench.parts[1][4:]
+    never = delivered(bench, 0)
+    first["value"] *= factor
+    bench.parts[1] = merged(first, bench.parts[1])
+    outcome = delivered(bench, 0, notes={700: [Note(first["time"].item(), 1, "withdrawn")]})
+    assert error(bench, outcome.latest(), 100) < 1.5 * error(bench, never.latest(), 100)
+    assert np.median(outcome.latest()["std"]) < 1.5 * np.median(never.latest()["std"])

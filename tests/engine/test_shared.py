@@ -96,6 +96,19 @@ def test_units_keep_their_own_streets_and_are_not_taken_to_have_stepped(hindsigh
     assert {each.unit for each in results.fused} == set(UNITS)
 
 
+@pytest.mark.parametrize("held", [None, 7.0])
+def test_a_monitor_that_freezes_before_the_units_leave_does_not_spoil_them(held):
+    """It reports once in a window, so it is flagged only after 24 of them."""
+    network = Network()
+    network.monitor = monitor = network.monitor[5::10].copy()
+    monitor["value"][65:] = held or monitor["value"][65]
+    results = network.run()
+    for unit in range(len(UNITS)):
+        assert network.error(results, unit) < 0.1
+        assert ("sensor_step", "a") not in of(results, unit).events
+    assert [each.faults for each in results.conditions] == [()] * len(UNITS)
+
+
 def test_the_monitors_rows_are_published_once_and_belong_to_no_unit():
     network = Network()
     network.monitor["unit"] = np.arange(TICKS) % 3

@@ -102,6 +102,30 @@ def test_the_first_readings_in_a_standard_need_not_have_settled():
     assert rms(errors(bench, run(instrument(LONE), rows))[0]) < 0.03
 
 
+def test_a_run_that_a_windows_end_cuts_short_does_not_count_by_its_unsettled_start():
+    def response(signal, _):
+        return 1.05 * (0.9 * signal + 0.1 * np.roll(signal, 1)) + 1
+
+    bench = analyser(response, levels=(0.0, 20.0), length=3)
+    bench.parts[0]["time"] += 6 * TICK  # the second standard begins in a window's last minute
+    rows = run(instrument(LONE, **ZERO), bench.rows).corrected("a")
+    error = (rows["value"] - bench.signal)[rows["flag"] == ""][1_000:]
+    assert abs(error.mean()) < 0.05
+
+
+def test_a_reading_that_falls_as_the_standards_rise_is_calibrated():
+    bench = analyser(lambda signal, _: 414 - 59 * signal, levels=(4.0, 7.0, 10.0))
+    outcome = run(instrument(LONE, **ZERO), bench.rows)
+    assert rms(errors(bench, outcome, since=100)[0]) < 0.01
+    assert ("refit_failed", "a") not in outcome.events and outcome.curve.gain["a"] < 0
+
+
+def test_a_few_rounds_of_zero_and_span_show_that_offset_is_needed():
+    bench = analyser(lambda signal, _: 1.1 * signal + 2, levels=(0.0, 20.0), ticks=1_400)
+    events = run(instrument(LONE), bench.rows).results.events
+    assert any("offset: true" in each.message for each in events)
+
+
 def test_the_stated_error_of_a_standard_widens_the_interval():
     stds = []
     for std in (0.0, 0.5):

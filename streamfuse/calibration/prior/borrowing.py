@@ -22,9 +22,10 @@ from streamfuse.calibration.terms.term import RATIOS, Points, Prior, Term, f_den
 from streamfuse.config.prior import Response, SensorPrior, Spread, Wear
 from streamfuse.readings import Floats, Rows
 
-# The prior of that factor: it is 1, but one unit in twenty is of another kind altogether.
-_TAIL = np.where(RATIOS > 1.01, 0.05 * 0.05 / RATIOS, 0)
-MISMATCH = np.log(np.where(np.abs(RATIOS - 1) < 0.01, 0.95, _TAIL) + 1e-300)
+ANOTHER_MAKE = 0.05  # the share of the units that are of another kind altogether
+# The prior of that factor, which is 1 for the rest.
+_TAIL = np.where(RATIOS > 1.01, ANOTHER_MAKE * 0.05 / RATIOS, 0)
+MISMATCH = np.log(np.where(np.abs(RATIOS - 1) < 0.01, 1 - ANOTHER_MAKE, _TAIL) + 1e-300)
 _POOLED = (
     "trend",
     "bend",

@@ -134,7 +134,11 @@ def _drift(rates: Sequence[Floats], sizes: dict[str, float]) -> dict[str, float]
     both = zip(NAMES.values(), spread["means"], spread["stds"], chances, strict=False)
     for name, mean, std, chance in both:
         # A rate that is only half shown counts for half, and the rest is the borrower's to show.
-        shown, apart = mean**2 / (mean**2 + std**2), max(std**2 - chance**2, std**2 / len(rates))
+        # `std` has the chance twice: in the lenders' scatter, and as their errors.
+        shown, apart = (
+            mean**2 / (mean**2 + std**2),
+            max(std**2 - 2 * chance**2, std**2 / len(rates)),
+        )
         found[name] = rounded(shown * mean, 3)
         sizes[f"trend {name} each"] = rounded(math.hypot(apart**0.5, (1 - shown) * mean), 3)
     return found

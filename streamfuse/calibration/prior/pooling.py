@@ -30,6 +30,8 @@ def pooled(values: Floats, errors: Floats, sizes: Floats, alike: Floats) -> dict
     scatter *= (count + 1) / freedom * (stdtrit(freedom, 0.975) / stdtrit(np.inf, 0.975)) ** 2
     shown, stds = freedom / (freedom + len(sizes)), np.sqrt(scatter.diagonal())
     unseen = _UNSEEN * sizes / count**1.5
+    # Lenders that could not show a quantity agree on its default, which says nothing of it.
+    unseen = np.hypot(unseen, np.sqrt(weights @ np.square(errors)))
     covariance = shown * scatter + alike * (
         (1 - shown) * np.outer(stds, stds) + np.outer(unseen, unseen)
     )

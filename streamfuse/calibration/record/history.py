@@ -29,6 +29,7 @@ class SensorHistory(msgspec.Struct):
     exposures: list[float] = []
     readings: Moments = msgspec.field(default_factory=Moments)  # of its window means
     digit: float = 0.0  # its resolution, if windows of equal readings have shown it
+    finest: float = math.inf  # the least change so far, which that resolution then is
     repeats: bool = False  # it has read often enough in a window to tell its noise from the signal
     jumps: Jumps = msgspec.field(default_factory=Jumps)
     compared: bool = False  # with another sensor, ever
@@ -66,12 +67,11 @@ class SensorHistory(msgspec.Struct):
         # that differ are equal by chance, and a signal may rest at 0.
         steady = rows["mean"][within <= least]
         values = list(filter(None, steady.tolist()))
-        if len(set(values)) == len(values) and not self.digit:
-            return
         # Readings that differ at all, within a window or between two, differ by a last digit.
         changes = np.append(within, np.abs(np.diff(steady)))
-        if len(changes := changes[changes > least]):
-            self.digit = min(float(changes.min()), self.digit or math.inf)
+        self.finest = float(changes[changes > least].min(initial=self.finest))
+        if self.finest < math.inf and (self.digit or len(set(values)) < len(values)):
+            self.digit = self.finest
 
     def exposure_in(self, time: float, window: int) -> float:
         """What it gains in so long a time, at its mean rate so far."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from streamfuse.arrays import median, starts
 from streamfuse.calibration.record.bins import new_bins
-from streamfuse.readings import Check, Floats, Rows
+from streamfuse.readings import Check, Floats, Mask, Rows
 from streamfuse.windows.summary import Judged
 
 _EFFICIENCY = 2 / np.pi  # of a median, beside a mean
@@ -47,3 +47,20 @@ def from_stream(readings: Judged, values: Floats, window: int, notes: Sequence[i
             bins["start"], bins["end"] = readings.time[rows[[0, -1]]]
             bins["weight"] = max(_EFFICIENCY * len(rows), min(len(rows), 2))
     return sorted(found, key=lambda bins: bins["time"].item())
+
+
+def unsettled(bins: Rows, new: Rows, window: int, notes: Sequence[int]) -> Mask:
+    """The bins of runs that a window's end cut off too soon for a median, and that went on."""
+    found, times = np.zeros(len(bins), bool), np.sort(np.array(notes, np.int64))
+    short = np.flatnonzero((bins["weight"] <= 2) & (bins["end"] > new["start"].min() - window))
+    for place in short.tolist():
+        start, end = bins["start"].item(place), bins["end"].item(place)
+        same = (new["sensor"] == bins["sensor"][place]).all(1) & (new["start"] > end)
+        following = new.compress(same)[:1]
+        found[place] = np.any(
+            (following["value"][:, 1] == bins["value"][place, 1])
+            & (following["start"] - end < window)
+            & (following["start"] // window > end // window)
+            & (times.searchsorted(following["start"], "right") == times.searchsorted(start))
+        )
+    return found

@@ -4,7 +4,7 @@ Each service period has an error of its own about a level that they share. So er
 over many periods, and past periods show how large the next one's will be.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +15,7 @@ from streamfuse.calibration.terms.term import NAMES, Basis, Points, Prior, Term,
 from streamfuse.readings import Floats
 
 _ERRORS = {"replaced": 0.3, "recalibrated": 0.1, "cleaned": 0.01}  # in units
+_ADJUSTED = 0.5  # of a sensor's first error. The prior's heavy tail allows for all of it
 _MAKE = 0.015  # in log gain: sensors of one make differ so much, however steady the signal is
 
 
@@ -31,9 +32,16 @@ class Periods(Basis):
 
 
 def terms(
-    sensor: int, boundaries: Sequence[Boundary], effects: Sequence[int], units: Units
+    sensor: int,
+    boundaries: Sequence[Boundary],
+    effects: Sequence[int],
+    units: Units,
+    off: Mapping[int, float],
 ) -> Iterator[Term]:
-    """For each kind of note that the sensor has had."""
+    """For each kind of note that the sensor has had.
+
+    By effect, it read `off` by so much at first. A technician may well have adjusted that away.
+    """
     own = [each for each in boundaries if each.sensor == sensor]
     for kind, error in _ERRORS.items():
         if not (starts := tuple(each.time for each in own if each.kind == kind)):
@@ -44,6 +52,8 @@ def terms(
             shapes["standard"] = Periods(tuple(firsts.values()), tuple(firsts))
         for effect in effects:
             least = _MAKE * (effect == GAIN and kind == "replaced")
-            prior = Prior(max(error * units.of(effect), least), most=units.level(effect) / 2)
             for name, shape in shapes.items():
+                adjusted = _ADJUSTED * off.get(effect, 0) * (name == "standard")
+                typical = max(error * units.of(effect), least, adjusted)
+                prior = Prior(typical, most=max(units.level(effect) / 2, 4 * adjusted))
                 yield Term(f"{name} {NAMES[effect]} {sensor}", shape, effect, (sensor,), prior)

@@ -21,6 +21,7 @@ from streamfuse.readings import Floats
 
 _ANY = Hypothesis(shape=1, amplitude=int(priors.AMPLITUDES.searchsorted(0.3)), gains=2)
 _ALIKE = 0.1  # exposures closer than this share leave the ratio almost blind to wear
+_TELLING = 6  # bins, that show how the sensors are used. With a prior, a curve is fitted sooner
 _RATE_CHANGE = 0.25  # the share by which the rate of wear may change over one more lifetime
 
 
@@ -95,7 +96,7 @@ def curve_of(
     curve = Curve(
         span=family.span,
         stds=np.minimum(np.sqrt(variance), 1).astype(np.float32),
-        known=bool(not alike or not len(ages) or abs(solution.table[PAIRED]) > 3 * std),
+        known=bool(not alike or len(ages) < _TELLING or abs(solution.table[PAIRED]) > 3 * std),
         prior=hypothesis,
         **solution._asdict(),
     )
