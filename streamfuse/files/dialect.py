@@ -64,6 +64,7 @@ def join_quoted(lines: list[str], delimiter: str, width: int = 0) -> None:
 
 def header_cells(line: str, delimiter: str) -> list[str]:
     """A header's names. It may be commented out, and may set units apart with a space."""
+    line = line.removeprefix("\ufeff")  # where files were joined, each keeps its mark
     if line[:1] != delimiter:
         line = _HEADER_PREFIX.sub("", line)
     cells = [cell.strip().strip("'") for cell in split(line, delimiter)]
@@ -102,6 +103,11 @@ class Dialect:
             for row in (line, self.example)
         )
         return ours == theirs
+
+    def has_reading(self, line: str, rules: Rules) -> bool:
+        """Whether a line has a time and a value in these columns."""
+        row = self.row(split(line, self.delimiter))
+        return any(_likeness(rule, row) == 2 for rule in rules.rules)
 
     def row(self, cells: Sequence[str]) -> Row:
         """The fields that a row has."""

@@ -3,7 +3,7 @@
 import logging
 import math
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from itertools import chain
 from typing import TypeVar
@@ -17,6 +17,7 @@ from streamfuse.formats.rules import Row, Rule, Rules
 
 _log = logging.getLogger(__name__)
 _SAMPLE = 300  # rows from the start of the first chunk, and as many again from all over it
+_USUAL_TIMES = ("time", "date", "datetime", "timestamp")
 T = TypeVar("T")
 
 
@@ -56,6 +57,17 @@ def one_each(matches: dict[Field, list[int]]) -> dict[Field, int]:
                 "give the column's number in `fields`"
             )
     return {name: found[0] for name, found in matches.items()}
+
+
+def heads_other_values(header: Sequence[str], columns: Mapping[Field, int], rules: Rules) -> bool:
+    """Whether these cells are the header of a table that has no values where `columns` has."""
+    names = [name for name in header if name]
+    if len(names) < 2 or not all(name[0].isalpha() for name in names):
+        return False
+    values = [name for name in rules.value_fields & columns.keys() if isinstance(name, str)]
+    times = [name for name in rules.time_fields if isinstance(name, str)]
+    found = match_names([*values, *times, *_USUAL_TIMES], header)
+    return bool(found) and any(columns[name] not in found.get(name, ()) for name in values)
 
 
 def served(rules: Rules, present: Collection[Field]) -> list[Rule]:

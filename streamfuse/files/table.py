@@ -13,7 +13,7 @@ from streamfuse.charsets import STRAY_BYTES
 from streamfuse.errors import StreamfuseError
 from streamfuse.files.chunk import Chunk
 from streamfuse.files.dialect import Dialect, find_dialect, header_cells, join_quoted, split
-from streamfuse.files.survey import match_names, sample_of, served, survey
+from streamfuse.files.survey import heads_other_values, match_names, sample_of, served, survey
 from streamfuse.formats.columns import Columns, read_columns
 from streamfuse.formats.limits import LARGEST_MESSAGE, Unusable
 from streamfuse.formats.rules import DecodedBatch, Rules
@@ -21,6 +21,7 @@ from streamfuse.formats.rules import DecodedBatch, Rules
 _LONGEST_HEADER = 100_000  # characters; the search for the dialect looks no further along a line
 _TAIL = 4_000  # bytes of the rows before the last, which show how long its last cell should be
 _LEAST_TAIL = 3  # rows
+_NEAR = 3  # lines from a header to its first row, since units may come between
 _NUMERIC = re.compile(r"[+-]?\d")
 
 
@@ -83,6 +84,7 @@ class _Rows:
         self._text, self._layout, self._rules = text, dialect, rules
         count = text.count(b"\n") + (not text.endswith(b"\n"))
         self._chunk = Chunk(DecodedBatch(), range(first, first + count), text)
+        self._header_end = -1  # the line after a repeated header, which may hold its units
 
     @cached_property
     def _lines(self) -> list[str]:
@@ -196,9 +198,31 @@ class _Rows:
             return False
         header = header_cells(line, dialect.delimiter)
         found = {name: at[0] for name, at in match_names(self._rules.fields, header).items()}
-        if not served(self._rules, found) or not any(isinstance(name, str) for name in found):
-            return False
-        if found != dialect.columns and (dialect.is_data(line) or len(header) == dialect.width):
+        is_header = bool(served(self._rules, found)) and any(isinstance(k, str) for k in found)
+        if is_header:
+            is_other = found != dialect.columns and (
+                dialect.is_data(line) or len(header) == dialect.width or self._heads(header, index)
+            )
+        else:
+            is_other = (
+                dialect.is_data(line)
+                and heads_other_values(header, dialect.columns, self._rules)
+                and self._heads(header, index)
+            )
+        if is_other and (is_header or self._header_end != index):
             number = self._chunk.lines[index]
             raise StreamfuseError(f"line {number} starts a table of other columns: split the file")
-        return True
+        if is_header or self._header_end == index:
+            self._header_end = index + 1
+        return is_header
+
+    def _heads(self, header: Sequence[str], index: int) -> bool:
+        """Whether a row of this header's width follows, and would be taken for a reading."""
+        dialect, rules = self._layout, self._rules
+        for at in range(index + 1, min(index + 1 + _NEAR, len(self._lines))):
+            cells = split(self._lines[at], dialect.delimiter)
+            if dialect.has_reading(self._lines[at], rules):
+                return len(cells) == len(header) and self._is_whole(cells, at)
+            if served(rules, match_names(rules.fields, cells)):  # so this one was a title
+                break
+        return False

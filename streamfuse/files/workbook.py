@@ -13,7 +13,15 @@ from streamfuse.files.chunk import Chunk
 from streamfuse.files.dialect import COMMENT_MARKS, LONGEST_PREAMBLE, is_number
 from streamfuse.files.documents import as_json
 from streamfuse.files.sheets import BATCH, Cells, Formula, Sheet, open_sheets
-from streamfuse.files.survey import lacking, match_names, one_each, sample_of, served, survey
+from streamfuse.files.survey import (
+    heads_other_values,
+    lacking,
+    match_names,
+    one_each,
+    sample_of,
+    served,
+    survey,
+)
 from streamfuse.formats.limits import Unusable, quote
 from streamfuse.formats.numbers import as_text
 from streamfuse.formats.rules import DecodedBatch, Row, Rules
@@ -87,6 +95,7 @@ def _chunks(
     deciding = [name for name in columns if name in rules.label_fields - rules.harmless_fields]
     while batch := list(islice(rows, BATCH)):
         found = {}
+        _refuse_other_table(batch, columns, title, rules)
         for number, cells in batch:
             row = shared | _row(cells, columns)
             for pair in pairs:
@@ -106,6 +115,24 @@ def _chunks(
                 rules.read(row, index, decoded)
         text = b"\n".join(as_json({SHEET: title, **row}) for row in found.values())
         yield Chunk(decoded, list(found), text, len(batch) - len(found))
+
+
+def _refuse_other_table(
+    rows: Sequence[tuple[int, Cells]], columns: dict[Field, int], title: str, rules: Rules
+) -> None:
+    """A table below the readings, such as one of daily maxima, must not pass for more of them."""
+    for (_, above), (number, cells), (_, below) in zip(rows, rows[1:], rows[2:], strict=False):
+        if (
+            all(cell is None or isinstance(cell, str) for cell in cells)
+            and heads_other_values(_names(cells), columns, rules)
+            and not served(rules, match_names(rules.fields, _names(above)))  # or these are units
+            and _has_time(rules, row := _row(below, columns))
+            and any(_is_numeric(row.get(name)) for name in rules.value_fields)
+        ):
+            raise StreamfuseError(
+                f"row {number} of the sheet {title!r} starts a table of other columns: "
+                "split the sheet"
+            )
 
 
 def _is_data(cells: Cells, row: Row, columns: dict[Field, int], rules: Rules, place: str) -> bool:

@@ -218,3 +218,27 @@ def test_a_quoted_line_past_the_limit_costs_no_row_after_it(tmp_path):
     rows = [f"{T + n},{n},{remark}\n" for n, remark in enumerate(remarks)]
     found = read(tmp_path, "".join(["time,value,remark\n", *rows]))
     assert (found.values, found.faults) == ([0, 1, 3, 4], [(4, "limit")])
+
+
+@pytest.mark.parametrize(
+    "second",
+    [
+        f"time,battery,load\n{T + 1},12.1,3",
+        f"Timestamp,battery,value\nUTC,V,ppb\n{T + 1},12.1,2",
+        "\nDaily extremes\ndate,max,min\n2020-09-13,300,1",
+        f'\ufeff"time","battery","value"\n{T + 1},12.1,2',
+        f"#time,battery,value,load\n{T + 1},12.1,2,",
+    ],
+    ids=["no value", "time renamed", "summary", "byte-order mark", "commented"],
+)
+def test_a_second_table_of_other_columns_is_refused(tmp_path, second):
+    with pytest.raises(StreamfuseError, match="starts a table of other columns"):
+        read(tmp_path, f"time,value,battery\n{T},1,12.2\n{second}\n")
+
+
+@pytest.mark.parametrize(
+    "between",
+    ["Timestamp,value", "time,value\nDate,ppb", "ERROR,timeout", "Time,UTC\ntime,value"],
+)
+def test_words_between_rows_are_no_other_table(tmp_path, between):
+    assert read(tmp_path, f"time,value\n{T},1\n{between}\n{T + 1},2\n").values == [1, 2]

@@ -205,3 +205,9 @@ def test_without_the_extra_the_error_names_it(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "openpyxl", None)
     with pytest.raises(StreamfuseError, match=r"streamfuse\[excel\]"):
         read(tmp_path, PLAIN)
+
+
+def test_a_summary_below_the_readings_is_not_read_as_more_of_them(tmp_path):
+    content = workbook(S=[HEADER, *ROWS, (), ("Date", "Max", "Min"), (TIMES[0].date(), 1400, 1300)])
+    with pytest.raises(StreamfuseError, match="row 33 of the sheet 'S' starts a table of other"):
+        read(tmp_path, content, sensors="ab")
