@@ -12,6 +12,11 @@ import numpy as np
 from streamfuse.readings import Mask
 
 _NUMBER = re.compile(r"(?:(?<![\d.])-)?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?")
+_FORTRAN = re.compile(r"(?<=[\d.])[dD](?=[+-]?\d)")  # its mark of an exponent
+# Archives that do not follow CF spell these in any case, with or without underscores.
+_FILLS = ("fillvalue", "missingvalue", "missingdata", "nodata", "nodatavalue", "badvalue")
+_UNWRITTEN = 9.96921e36  # the library's own fill value of floats, as listings round it
+_PLAIN_FILL = -999  # a float at or below this is a fill value whether it is packed or not
 
 
 class Decoded:
@@ -23,6 +28,12 @@ class Decoded:
         variable.set_auto_chartostring(False)
         self._variable, self._is_string = variable, is_string
         self._attributes = variable.__dict__
+        self._is_time = "since" in str(self._attributes.get("units")).lower()
+        self._fills = _fill_names(self._attributes)
+        if not self._fills and not self._is_time:
+            shared = variable.group().__dict__  # some files state one fill value for all
+            self._fills = [name for name in _fill_names(shared) if _is_negative(shared[name])]
+            self._attributes = self._attributes | {name: shared[name] for name in self._fills}
         self._is_unsigned = str(self._attributes.get("_Unsigned")).lower() == "true"
 
     def __getitem__(self, index: Any) -> Any:
@@ -35,11 +46,17 @@ class Decoded:
             stored = self._unsigned(stored)
             values = stored
             for scale in self._numbers("scale_factor")[:1]:
-                values = values * scale
+                values = self._widened(values, scale) * scale
             for offset in self._numbers("add_offset")[:1]:
-                values = values + offset
+                values = self._widened(values, offset) + offset
             missing = self._is_fill(stored, values) | self._is_invalid(stored, values)
         return np.ma.masked_array(values, missing)
+
+    def _widened(self, values: Any, operand: Any) -> Any:
+        """Small integers would wrap around, and single precision would round a time."""
+        if np.result_type(values, operand).kind != "f":
+            return values.astype(np.int64)
+        return values.astype(float) if self._is_time else values
 
     def _text(self, letters: Any) -> Any:
         if self._is_string:
@@ -62,13 +79,16 @@ class Decoded:
         """An attribute, which may be absent or written as text."""
         numbers = np.atleast_1d(self._attributes.get(name, ()))
         if numbers.dtype.kind not in "iuf":
-            return np.array(_NUMBER.findall(" ".join(map(str, numbers.tolist()))), float)
+            text = _FORTRAN.sub("e", " ".join(map(str, numbers.tolist())))
+            return np.array(_NUMBER.findall(text), float)
         return self._unsigned(numbers)
 
     def _is_fill(self, stored: Any, values: Any) -> Mask:
         from netCDF4 import default_fillvals
 
-        fills = [*self._numbers("_FillValue"), *self._numbers("missing_value")]
+        fills = [fill for name in self._fills for fill in self._numbers(name)]
+        if stored.dtype.kind == "f":
+            fills.append(_UNWRITTEN)
         if stored.itemsize > 1 and "_FillValue" not in self._attributes:  # bytes have no default
             fills.append(np.asarray(default_fillvals[self._variable.dtype.str[1:]])[()])
         missing = np.zeros(stored.shape, bool)
@@ -79,6 +99,8 @@ class Decoded:
                 )
             elif _fits(fill, stored.dtype):
                 missing |= stored == fill
+                if fill.dtype.kind == "f" and fill <= _PLAIN_FILL:
+                    missing |= np.abs(values - float(fill)) < abs(self._scale) / 2
             else:  # it was rounded or cut to the integer that is stored
                 missing |= np.abs(values - float(fill)) < abs(self._scale)
         return missing
@@ -117,6 +139,21 @@ class Decoded:
     @property
     def _scale(self) -> float:
         return float([*self._numbers("scale_factor"), 1][0])
+
+
+def _fill_names(attributes: dict[str, Any]) -> list[str]:
+    """Those that hold fill values. Prose under such a name may have other numbers in it."""
+    return [
+        name
+        for name, value in attributes.items()
+        if name in ("_FillValue", "missing_value")
+        or (re.sub("[_ -]", "", name.lower()) in _FILLS and _NUMBER.fullmatch(str(value)))
+    ]
+
+
+def _is_negative(attribute: object) -> bool:
+    """Whether it is one negative number. A flag or a count could well equal any other."""
+    return str(attribute).startswith("-") and bool(_NUMBER.fullmatch(str(attribute)))
 
 
 def _fits(number: Any, kind: np.dtype[Any]) -> bool:

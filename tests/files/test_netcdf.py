@@ -270,3 +270,44 @@ def test_without_the_extra_the_error_names_it(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "netCDF4", None)
     with pytest.raises(StreamfuseError, match=r"streamfuse\[netcdf\]"):
         read(tmp_path, content)
+
+
+def as_stored(folder, stored, kind, attributes, of_time=None, of_file=None):
+    """What is read of a variable that holds just these numbers, a minute apart."""
+    with netCDF4.Dataset(folder / "made", "w") as file:
+        file.setncatts(of_file or {})
+        file.createDimension("time", len(stored))
+        time = file.createVariable("time", "i2", ["time"])
+        time[:] = 60 * np.arange(len(stored))
+        time.setncatts({"units": "seconds since 1970-01-01"} | (of_time or {}))
+        variable = file.createVariable("value", kind, ["time"])
+        variable[:] = stored
+        variable.setncatts(attributes)
+    return read(folder, (folder / "made").read_bytes())
+
+
+@pytest.mark.parametrize(
+    ("stored", "kind", "attributes", "values"),
+    [
+        ([1, 20_000], "i2", {"scale_factor": np.int16(10)}, [10, 200_000]),
+        ([1, 200], "u1", {"add_offset": np.uint8(100)}, [101, 300]),
+        ([1, -999], "f4", {"FillValue": -999.0}, [1]),
+        ([1, -999], "f4", {"Missing_Value": "-999"}, [1]),
+        ([1, 2], "f4", {"missing_data": "see the note 2"}, [1, 2]),
+        ([1, 1e20], "f8", {"missing_value": "1.0d20"}, [1]),
+        ([1, 9.96921e36], "f8", {}, [1]),
+        ([10, -9990], "i2", {"scale_factor": 0.1, "missing_value": -999.0}, [1]),
+    ],
+)
+def test_unusual_packing_and_fill_values(tmp_path, stored, kind, attributes, values):
+    assert as_stored(tmp_path, stored, kind, attributes).values == values
+
+
+def test_a_fill_value_may_be_stated_for_the_whole_file(tmp_path):
+    found = as_stored(tmp_path, [1, -9999], "f4", {}, of_file={"missing-data": "-9999"})
+    assert found.values == [1]
+
+
+def test_packed_times_keep_their_seconds(tmp_path):
+    found = as_stored(tmp_path, [1, 2], "f4", {}, of_time={"add_offset": np.float32(1.6e9)})
+    assert [time / 1e6 - 1.6e9 for time, _, _ in found.rows] == [0, 60]
