@@ -1,6 +1,7 @@
 """Times that are read by a strptime pattern, with what strptime itself ignores or refuses."""
 
 import re
+from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta, tzinfo
 
 from streamfuse.config.source import parse_zone
@@ -10,6 +11,7 @@ from streamfuse.errors import ConfigError
 _OFFSET = re.compile(
     r"(?:(?i:utc|gmt)|%Z|:%[MS]|%H%M(?:%S)?|%[fp]|:00) ?\(?([+-]\d\d?(?::?[0-5]\d)?)(?![\d%])"
 )
+_DIGITS = re.compile(r"(\d+)")
 _UTC = re.compile(r"(?i)(?<![a-z])(z|utc?|gmt)(?![a-z])")
 ZONE_NAME = re.compile(r"(?<![A-Za-z%])(?!GMT)([A-Z]{1,3}[SD]T|[A-Z]{2}T|MES?Z|MSK)(?![A-Za-z])")
 
@@ -27,24 +29,20 @@ class Pattern:
                 f"the `time_format` {text!r} names the zone {name[0]}, but `zone` is UTC: "
                 "set `zone` to its offset, such as +12:00"
             )
-        self._packed = [  # its words of numbers without separators
-            (index, len(word) + 2 * ("Y" in word) + ("j" in word), "Y" not in word)
-            for index, word in enumerate(text.split())
-            if re.fullmatch("(%[YymdjHMS]){2,}", word)
-        ]
+        self._packed = list(_packed_numbers(text))
 
     def read(self, text: str) -> datetime:
         """The time as it is written. Raises ValueError."""
         if "%Z" in self._text and "%z" not in self._text and not re.search("(?i)utc|gmt", text):
             raise ValueError  # strptime also takes the names of this machine's zone, and drops them
         # Loggers write 00:30 as the number 30, which strptime's %H%M would take for 03:00.
-        words = text.split()
         for index, width, may_pad in self._packed:
-            if index < len(words) and words[index].isdecimal() and len(words[index]) < width:
+            parts = _DIGITS.split(text)
+            if (at := 2 * index + 1) < len(parts) and len(parts[at]) < width:
                 if not may_pad:
                     raise ValueError
-                words[index] = words[index].zfill(width)
-                text = " ".join(words)
+                parts[at] = parts[at].zfill(width)
+                text = "".join(parts)
         try:
             moment = datetime.strptime(text, self._text)
         except ValueError:  # loggers end a day at 24:00, which strptime refuses
@@ -59,6 +57,16 @@ class Pattern:
                 raise ValueError
             return moment.replace(hour=moment.hour % 12 + 12 * is_afternoon)
         return moment
+
+
+def _packed_numbers(pattern: str) -> Iterator[tuple[int, int, bool]]:
+    """Of each number that has several parts: which it is, its digits, and if zeros may lead it."""
+    example = datetime(2001, 2, 3, tzinfo=UTC)
+    for found in re.finditer("%%|(%[YymdjHMS]){2,}", pattern):
+        pieces = pattern[: found.start()], found[0], pattern[found.end() :]
+        before, own, after = map(example.strftime, pieces)
+        if found[1] and not before[-1:].isdigit() and not after[:1].isdigit():
+            yield len(_DIGITS.findall(before)), len(own), "Y" not in found[0]
 
 
 def literal(pattern: str) -> str:

@@ -9,7 +9,7 @@ import calendar
 import math
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Sequence
 from contextlib import suppress
 from datetime import UTC, date, datetime, timedelta, tzinfo
 from decimal import Decimal
@@ -18,6 +18,7 @@ from typing import Any
 from streamfuse.config.source import SINCE, parse_zone
 from streamfuse.formats.dates import read_date
 from streamfuse.formats.limits import EARLIEST, LATEST, Unusable, quote
+from streamfuse.formats.lookalikes import refuse_lookalikes
 from streamfuse.formats.patterns import Pattern
 from streamfuse.readings import DAY
 
@@ -108,10 +109,11 @@ class Clock:
             self.settled = settled
         return True
 
-    def survey(self, sample: Iterable[object]) -> None:
-        """Settle by the majority of a file's first times. Raises Ambiguous if they cannot."""
+    def survey(self, sample: Sequence[object]) -> None:
+        """Settle by the majority of a file's first times. Raises Unusable if they cannot."""
         if self.format != "auto":
             return
+        refuse_lookalikes(sample)
         votes: Counter[tuple[str, str]] = Counter()
         doubts: list[Ambiguous] = []
         readable = False

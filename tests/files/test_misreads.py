@@ -242,3 +242,30 @@ def test_a_second_table_of_other_columns_is_refused(tmp_path, second):
 )
 def test_words_between_rows_are_no_other_table(tmp_path, between):
     assert read(tmp_path, f"time,value\n{T},1\n{between}\n{T + 1},2\n").values == [1, 2]
+
+
+def on_one_day(clocks):
+    return "day,hour,value\n" + "".join(f"2020-03-01,{clock},1\n" for clock in clocks)
+
+
+@pytest.mark.parametrize(
+    ("clocks", "cause"),
+    [
+        ([f"{hour:02}:00-{hour + 1:02}:00" for hour in range(24)], "is a period"),
+        ([0, 10, 20, 30, 40, 50, 100, 110], "hour and minute in one number"),
+        ([f"{quarter / 4:.2f}" for quarter in range(8)], "fraction of an hour"),
+        ([f"{half / 2:.2f}" for half in range(48)], "fraction of an hour"),
+        ([0, 0.25, 0.5, 0.75], "fraction of an hour or a day"),
+    ],
+)
+def test_what_only_looks_like_a_time_of_day_is_refused(tmp_path, clocks, cause):
+    with pytest.raises(StreamfuseError, match=cause):
+        read(tmp_path, on_one_day(clocks), fields={"time": ["day", "hour"]})
+
+
+@pytest.mark.parametrize(
+    "clocks",
+    [["01:00-05:00", "02:00-06:00", "09:00-07:00"], [0, 10, 20], ["12.00", "12.25", "12.50"]],
+)
+def test_offsets_whole_hours_and_dotted_minutes_are_read(tmp_path, clocks):
+    assert len(read(tmp_path, on_one_day(clocks), fields={"time": ["day", "hour"]}).rows) == 3
