@@ -21,17 +21,19 @@ from streamfuse.errors import StreamfuseError
 from streamfuse.files.workbook import SHEET
 from streamfuse.formats.keys import suggest_key_format
 from streamfuse.formats.limits import Unusable
-from streamfuse.formats.numbers import as_text, label, parse_number, spellings
+from streamfuse.formats.numbers import as_text, label, parse_number, shown_mark, spellings
 from streamfuse.readings import Floats
 
 _MOST_SENSORS = 256  # of an instrument
 _MOST_LABELS = 20  # a column with more numbers is taken for readings
 _LEAST_DISTINCT = 10  # other values, beside which a fill value stands out
+_MOST_FILLS = 6  # at each end of a column's range, as where each cause has its own code
 _LONGEST_NAME = 200  # characters, of a covariate
 _NINES = re.compile(r"-?9{3,}(\.9+)?|-99(\.9+)?|-?(6999|7999|32767|32768|65535)")
 _PART_OF_TIME = ". If they are a part of the time, add --time for each part"
 _STATED_FILL = re.compile(
-    r"(?im)(?:bad_flag|missing_value|_FillValue) *[=:] *(-?\d+\.?\d*(?:e[+-]?\d\d?)?)[ ;]*$"
+    r"(?im)(?:bad_flag|(?:missing|fill|no.?data)[ _-]?value|nodata) *[=:] *"
+    r"(-?\d+\.?\d*(?:e[+-]?\d\d?)?)[ ;]*$"
 )
 
 
@@ -48,13 +50,16 @@ class Layout:
 
 
 class _Column:
-    def __init__(self, cells: Sequence[Any]) -> None:
+    def __init__(self, cells: Sequence[Any], decimal: str | None = None) -> None:
         self.texts = [text if text.strip(",;") else "" for text in map(as_text, cells)]
         self.counts = Counter(filter(None, self.texts))
-        parsed = {}
+        marks = {shown_mark(text) for text in self.counts} - {None}
+        # Where nothing shows the mark, commas that part thousands would need `decimal`.
+        has_commas = marks == {","} or not (marks or any("." in text for text in self.counts))
+        mark, parsed = decimal or ("," if has_commas else "."), {}
         for text in self.counts:
             with suppress(Unusable):
-                parsed[text] = parse_number(text, ".")
+                parsed[text] = parse_number(text, mark)
         self.numbers: Floats = np.array([parsed.get(text, math.nan) for text in self.texts])
         self.finite = self.numbers[np.isfinite(self.numbers)]
         words = sum(count for text, count in self.counts.items() if text not in parsed)
@@ -83,7 +88,7 @@ def find_layout(preview: Preview, told: Told, reference: str | None) -> Layout:
     if told.decimal:
         layout.settings["decimal"] = Setting(told.decimal)
     taken = {*time, *where, *preview.unused}
-    free = {k: _Column(v) for k, v in preview.columns.items() if k not in taken}
+    free = {k: _Column(v, told.decimal) for k, v in preview.columns.items() if k not in taken}
     asked = [found for name in told.value if (found := preview.find(name))]
     for name in asked:
         if name not in free or not free[name].is_numeric:
@@ -316,16 +321,21 @@ def _fill_values(numbers: Floats) -> list[float]:
     """Extremes that stand apart, and are repeated or written as loggers write fill values."""
     values, counts = np.unique(numbers, return_counts=True)
     if len(values) < _LEAST_DISTINCT:
-        return [each for each in values.tolist() if each < 0 and _NINES.fullmatch(f"{each:.10g}")]
+        nines = [each for each in values.tolist() if _NINES.fullmatch(f"{each:.10g}")]
+        largest = max(
+            (abs(each) for each in values.tolist() if each not in nines), default=math.inf
+        )
+        return [each for each in nines if each < 0 or each > 10 * largest > 0]
     fills = []
-    edge = max(2, len(values) // 100)
+    depth = min(max(3, len(values) // 8), _MOST_FILLS)
+    edge = max(depth - 1, len(values) // 100)
     spread = values[-1 - edge] - values[edge]
-    for order in (range(3), range(-1, -4, -1)):
+    for order in (range(depth), range(-1, -1 - depth, -1)):
         for at in order:
             value, inner = float(values[at]), values[at + order.step]
             is_usual = _NINES.fullmatch(f"{value:.10g}") or abs(value) >= 1e20
-            is_repeated = counts[at] > 2 and value == round(value)
-            is_plain = is_usual or value < 0 <= inner
+            is_repeated = counts[at] > 2
+            is_plain = is_usual or (value < 0 <= inner and value.is_integer())
             if (is_usual or is_repeated) and abs(inner - value) > spread * (0.1 if is_plain else 3):
                 fills.append(int(value) if value.is_integer() and abs(value) < 1e15 else value)
     return sorted(fills)

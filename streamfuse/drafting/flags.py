@@ -122,7 +122,9 @@ def _good(name: Field, counts: Counter[str], meanings: Mapping[str, str]) -> set
         schemes = [{"0", "1", "2"}]
     else:
         is_one_good = not marks["0"] and marks.total() > counts.total() / 2
-        schemes = [words | _DEFAULT, {"1"} if is_one_good else set()]
+        # Among blanks, a rare "true" marks the readings that are flagged.
+        rare = {"true"} if marks["true"] < counts.total() / 2 else set()
+        schemes = [(words | _DEFAULT) - rare, {"1"} if is_one_good else set()]
     fitting = [each for each in schemes if sum(marks[flag] for flag in each) > marks.total() / 2]
     return fitting[0] | blank if fitting else set()
 

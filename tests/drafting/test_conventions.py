@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from tests.drafting.drafts import init
 from tests.drafting.test_init import OTHER, SIZE, TIME, WIDE, A, B, drafted, replayed, table
 
 IS_BAD = np.arange(SIZE) % 10 == 3
@@ -248,3 +249,34 @@ def test_a_workbook_with_merged_names_is_drafted(tmp_path):
             long.set_index(["sensor", "time"]).to_excel(file, engine="openpyxl")
 
     assert np.bincount(replayed(drafted(tmp_path, write))["sensor"]).tolist() == [SIZE, SIZE // 5]
+
+
+def with_fills(fills, written=str):
+    """Lines of readings around 20, of which every tenth is one of the fills."""
+    values = 20 + 3 * np.sin(np.arange(200) / 9)
+    values[3::10] = np.resize(fills, 20)
+    return "".join(f"{1_600_000_000 + 600 * at};{written(x)}\n" for at, x in enumerate(values))
+
+
+@pytest.mark.parametrize(
+    "above, fills, written",
+    [
+        ("", [-999.9], lambda x: f"{x:.3f}".replace(".", ",")),
+        ("", [327.67], str),
+        ("", [-999.25], str),
+        ("", [-9999, -8888, -7777, -6666], str),
+        ("", [9999], round),
+        ("# Missing value: 16\n", [16], str),
+    ],
+    ids=["decimal commas", "overflow", "well logs", "several codes", "coarse digits", "stated"],
+)
+def test_fill_values_as_loggers_write_them(tmp_path, above, fills, written):
+    (tmp_path / "log.csv").write_text(f"{above}time;temp\n{with_fills(fills, written)}")
+    assert init(tmp_path, tmp_path / "log.csv").instrument.missing == fills
+
+
+def test_a_rare_true_among_blank_flags_is_not_taken_for_good(tmp_path):
+    lines = with_fills([20]).splitlines()
+    rows = (f"{line};{'TRUE' * (at % 10 == 3)}\n" for at, line in enumerate(lines))
+    (tmp_path / "log.csv").write_text("time;temp;flag\n" + "".join(rows))
+    assert "'flag' seems to hold flags" in init(tmp_path, tmp_path / "log.csv").notes
