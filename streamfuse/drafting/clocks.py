@@ -103,6 +103,9 @@ def _count(name: Field, cells: Sequence[Any]) -> str | None:
     if "mjd" in str(name).lower():
         return "days since 1858-11-17"
     may_be_year = (name == 1 or is_named_time(name)) and numbers[0] < numbers[-1]
+    fractions = {round(number % 1, 6) for number in numbers}
+    if len(fractions) > 3 and max(fractions) < 0.367 and int(numbers[0]) < int(numbers[-1]):
+        return None  # a month or a day of the year follows the point, as in 2020.12
     return "decimal_year" if may_be_year and 1900 < middle < 2100 else None
 
 

@@ -28,6 +28,7 @@ _DELIMITERS = ("\t", ";", "|", ",", SPACES_BUT_IN_TIMES)  # the earlier wins
 _TRIAL = 50  # the last rows of the head, which show the table's width
 _NEAR = 5  # rows from a header to the data, at most: units and the like may come between
 _DATED = re.compile(r"\d+[-/.]\w+[-/.]\d+")
+_DATE_OR_TIME = re.compile("(?i)date|time")
 Cells = Sequence[Any]
 
 
@@ -95,7 +96,10 @@ def _header(
         if fits and below and not _is_row(own) and "=" not in own:  # as in start_time = ...
             has_time = any(map(is_named_time, named))
             if has_time or not is_spaced or len(rows[at]) == width:
-                ranked.append(((has_time, len(named), len(own) == width, -at), below[0], own))
+                # A comment that speaks of time may have as many commas as the header below it.
+                is_plain = bool(rows[at]) and any(map(_DATE_OR_TIME.search, named))
+                rank = has_time, len(named), len(own) == width, is_plain, -at
+                ranked.append((rank, below[0], own))
     if ranked:
         return max(ranked)[1:]
     return next(at for at in data if len(rows[at]) == width), [""] * width

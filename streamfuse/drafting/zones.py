@@ -17,13 +17,20 @@ from streamfuse.formats.numbers import as_text
 from streamfuse.formats.patterns import ZONE_NAME, literal
 
 _UTC = re.compile(r"(?i)utc|gmt")
-_OFFSET = re.compile(r"(?i)(?:UTC|GMT) ?([+-])(0?\d|1[0-4])(?::?([0-5]\d))?(?!\d)")
+_OFFSET = re.compile(  # Etc/GMT+5 is a zone's name, and lies five hours to the west
+    r"(?i)(?<!Etc/)(?:UTC|GMT)[ _]?([+\u2212\u2013-]|plus|minus)[ _]?"
+    r"(0?\d|1[0-4])(?::?([0-5]\d)|(\.5|\.75))?(?!\d|-\d)"
+)
+_PLACE = re.compile(r"\b(?:Africa|America|Asia|Atlantic|Australia|Etc|Europe|Pacific|US)/[\w/+-]+")
 _HOURS = re.compile(r"[+-]?(0?\d|1[0-4])(\.\d+)?")
-_LABELLED = re.compile(r"(?i)time.?zone[\"']? *[:=,;\t][ \"']*([\w/+:-]+)")
+_LABELLED = re.compile(
+    r"(?i)(?:time.?zone|(?:utc|gmt).?offset)[\"']? *[:=,;\t][ \"']*([\w/+:-]+(?:\.\d+)?)"
+)
 _SPOKEN = re.compile(r"(?i:\btimes\b).{1,60}?" + ZONE_NAME.pattern)
 _ANY_ZONE = re.compile(r"(UTC|GMT)?[\d:.+-]*|\w+/[\w/]+|" + ZONE_NAME.pattern)
 _STRAY = 0.05  # the largest share of a column that other text may have, and be passed over
 _UNSTATED = Setting("UTC", "guess: if the times are local, name their zone")
+_IN_LOWER_CASE = re.compile(r"(?<![A-Za-z])(ces?t|(ae|nz|[cmp])[sd]t|edt)(?![A-Za-z])")
 _LOCAL = re.compile(r"(?i)local|(?<![a-z])l[sd]?t(?![a-z])")
 # Whose abbreviations are known. Where two share one, the earlier has it.
 _PLACES = (
@@ -36,7 +43,9 @@ _PLACES = (
 
 def is_named_utc(name: object) -> bool:
     """Whether a column's name says that it is in UTC, with no offset."""
-    return bool(_UTC.search(str(name))) and not _OFFSET.search(str(name))
+    return bool(_UTC.search(str(name))) and not (
+        _OFFSET.search(str(name)) or _PLACE.search(str(name))
+    )
 
 
 def find_zone(preview: Preview, fields: Sequence[Field], pattern: str, may_ask: bool) -> Setting:
@@ -52,12 +61,16 @@ def find_zone(preview: Preview, fields: Sequence[Field], pattern: str, may_ask: 
     if columns and columns.keys().isdisjoint(fields):
         name = max(columns, key=lambda each: "/" in columns[each][0])  # as in Europe/Zurich
         return _of_column(preview, name, columns[name], may_ask)
+    if found := _PLACE.search(written):
+        return _of_one(preview, found[0], "the file")
     if found := _OFFSET.search(written) or ZONE_NAME.search(f"{written} {literal(pattern)}"):
         return _of_one(preview, found[0], "the file")
     if found := _OFFSET.search(preview.prose):
         return _of_one(preview, found[0], "the file")
     if found := _LABELLED.search(preview.prose) or _SPOKEN.search(preview.prose):
         return _of_one(preview, found[1], "the file")
+    if found := _IN_LOWER_CASE.search(written):
+        return _of_one(preview, found[0], "the file")
     if _LOCAL.search(written):
         preview.cautions.append(f"{listed(fields)} seems to be local time: set the draft's `zone`")
     return _UNSTATED
@@ -94,7 +107,9 @@ def _of_column(preview: Preview, name: Field, stated: Sequence[str], may_ask: bo
 def _of_one(preview: Preview, text: str, where: str) -> Setting:
     why = f"guess: {where} says {text}"
     if offset := _OFFSET.search(text):
-        return Setting(f"{offset[1]}{int(offset[2]):02}:{offset[3] or '00'}", why)
+        sign = "+" if offset[1].lower() in ("+", "plus") else "-"
+        minutes = int(offset[3] or 60 * float(offset[4] or 0))
+        return Setting(f"{sign}{int(offset[2]):02}:{minutes:02}", why)
     if _HOURS.fullmatch(text):
         return Setting(_written(timedelta(hours=float(text))), why)
     for place in _PLACES:

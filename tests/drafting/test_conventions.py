@@ -280,3 +280,35 @@ def test_a_rare_true_among_blank_flags_is_not_taken_for_good(tmp_path):
     rows = (f"{line};{'TRUE' * (at % 10 == 3)}\n" for at, line in enumerate(lines))
     (tmp_path / "log.csv").write_text("time;temp;flag\n" + "".join(rows))
     assert "'flag' seems to hold flags" in init(tmp_path, tmp_path / "log.csv").notes
+
+
+def local_log(folder, header, time=lambda at: pd.Timestamp(2020, 3, 13) + pd.Timedelta(minutes=at)):
+    rows = (f"{time(at)},{20 + np.sin(at / 9):.2f}\n" for at in range(200))
+    (folder / "log.csv").write_text(f"{header}\n{''.join(rows)}", encoding="utf-8")
+    return init(folder, folder / "log.csv")
+
+
+@pytest.mark.parametrize(
+    "header, zone",
+    [
+        ("Time (UTC\u221205:00),temp", "-05:00"),
+        ("Time (UTC - 5),temp", "-05:00"),
+        ("Time (UTC+5.5),temp", "+05:30"),
+        ("time_utc_plus_1,temp", "+01:00"),
+        ("time_cet,temp", "+01:00"),
+        ("Time (Europe/Zurich),temp", "Europe/Zurich"),
+        ("# timezone: Etc/GMT+5\ntime,temp", "Etc/GMT+5"),
+        ("# Time zone: 5.5\ntime,temp", "+05:30"),
+        ("# UTC offset: -5\ntime,temp", "-05:00"),
+        ("# Start in UTC - 2020-03-13\ntime,temp", "UTC"),
+        ("# Time zone: (UTC+01:00) Amsterdam, Berlin\ntime,temp", "+01:00"),
+    ],
+)
+def test_zones_as_people_write_them(tmp_path, header, zone):
+    draft = local_log(tmp_path, header)
+    assert (draft.instrument.zone, list(draft.roles)) == (zone, ["temp"])
+
+
+def test_a_year_and_its_month_are_no_decimal_year(tmp_path):
+    draft = local_log(tmp_path, "date,temp", lambda at: f"{2000 + at // 12}.{at % 12 + 1:02}")
+    assert "which column holds the time?" in draft.error
