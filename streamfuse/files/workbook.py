@@ -22,6 +22,7 @@ from streamfuse.files.survey import (
     served,
     survey,
 )
+from streamfuse.formats.dates import read_date
 from streamfuse.formats.limits import Unusable, quote
 from streamfuse.formats.numbers import as_text
 from streamfuse.formats.rules import DecodedBatch, Row, Rules
@@ -103,6 +104,8 @@ def _chunks(
                     row |= zip(pair, _date_and_time(*(row[name] for name in pair)), strict=True)
             if _is_data(cells, row, columns, rules, f"row {number} of the sheet {title!r}"):
                 found[number] = row
+        for name in {rule.time[0] for rule in rules.rules} & columns.keys():
+            _refuse_swapped([row[name] for row in found.values()], title)
         if is_first:
             survey(rules, sample_of(list(found.values())))
             is_first = False
@@ -133,6 +136,27 @@ def _refuse_other_table(
                 f"row {number} of the sheet {title!r} starts a table of other columns: "
                 "split the sheet"
             )
+
+
+def _refuse_swapped(cells: Sequence[Any], title: str) -> None:
+    """A spreadsheet that expects the other order swaps dates, and leaves as text what it cannot."""
+    typed = {date(*cell.timetuple()[:3]) for cell in cells if isinstance(cell, date)}
+    if not typed or any(each.day > 12 for each in typed):
+        return
+    readings = [read_date(cell[:100]) for cell in cells if isinstance(cell, str)]
+    texts = {each.date() for found in readings for order, each in found.items() if order}
+    if not texts or any(each.day <= 12 for each in texts):
+        return
+
+    def distance(days: set[date]) -> int:
+        return sum(min(abs(day - text).days for text in texts) for day in days)
+
+    if distance({date(each.year, each.day, each.month) for each in typed}) < distance(typed) / 2:
+        raise StreamfuseError(
+            f"in the sheet {title!r}, only the dates after the 12th are text, and the others seem "
+            "to have had their day and month swapped: use the file that was opened in the "
+            "spreadsheet, or import its dates as text"
+        )
 
 
 def _is_data(cells: Cells, row: Row, columns: dict[Field, int], rules: Rules, place: str) -> bool:

@@ -211,3 +211,13 @@ def test_a_summary_below_the_readings_is_not_read_as_more_of_them(tmp_path):
     content = workbook(S=[HEADER, *ROWS, (), ("Date", "Max", "Min"), (TIMES[0].date(), 1400, 1300)])
     with pytest.raises(StreamfuseError, match="row 33 of the sheet 'S' starts a table of other"):
         read(tmp_path, content, sensors="ab")
+
+
+def test_dates_that_a_spreadsheet_has_swapped_are_refused(tmp_path):
+    def opened(typed):
+        days = [typed(day) if day <= 12 else f"{day}/03/2020" for day in range(1, 29)]
+        return workbook(S=[("time", "value"), *((day, 1) for day in days)])
+
+    assert len(read(tmp_path, opened(lambda day: datetime(2020, 3, day))).rows) == 28
+    with pytest.raises(StreamfuseError, match="day and month swapped"):
+        read(tmp_path, opened(lambda day: datetime(2020, day, 3)))
