@@ -36,12 +36,28 @@ def _chunks(file: pyarrow.parquet.ParquetFile, rules: Rules) -> Iterator[Chunk]:
             del wanted[field]
     if not served(rules, wanted):
         raise lacking(rules, names)
+    for rule in served(rules, wanted):
+        for field in rule.time if rule.time[1:] or rule.clock.format == "auto" else ():
+            if pa.types.is_duration(kind := schema.field(wanted[field]).type):
+                raise StreamfuseError(
+                    f"the column {wanted[field]!r} holds {kind}, which is no time: add it to its "
+                    "date or its start, and save that"
+                )
+    days = {rule.time[0] for rule in rules.rules if rule.time[1:]}
     first = 1
     for batch in file.iter_batches(BATCH, columns=list({*wanted.values()}), use_threads=False):
         table = flat(pa.table(batch))
-        columns = {field: plain(name, table[name]) for field, name in wanted.items()}
+        columns = {
+            field: plain(name, _local(table[name]) if field in days else table[name])
+            for field, name in wanted.items()
+        }
         yield read_typed(rules, columns, range(first, first + len(table)), first == 1)
         first += len(table)
+
+
+def _local(days: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Midnight in a zone east of Greenwich falls on the day before in UTC."""
+    return pc.local_timestamp(days) if pa.types.is_timestamp(days.type) and days.type.tz else days
 
 
 def flat(table: pa.Table) -> pa.Table:

@@ -269,3 +269,18 @@ def test_what_only_looks_like_a_time_of_day_is_refused(tmp_path, clocks, cause):
 )
 def test_offsets_whole_hours_and_dotted_minutes_are_read(tmp_path, clocks):
     assert len(read(tmp_path, on_one_day(clocks), fields={"time": ["day", "hour"]}).rows) == 3
+
+
+@pytest.mark.parametrize("fields", ["since", ["day", "since"]])
+def test_a_typed_duration_is_no_time(tmp_path, fields):
+    since = pa.array([1800 * 10**9], pa.duration("ns"))
+    content = parquet({"day": [date(2020, 3, 1)], "since": since, "value": [1.0]})
+    with pytest.raises(StreamfuseError, match="holds duration"):
+        read(tmp_path, content, fields={"time": fields})
+
+
+def test_a_day_with_a_zone_keeps_its_date_beside_a_time_of_day(tmp_path):
+    day = pa.array([at("2020-02-29 23:00")], pa.timestamp("us", "Europe/Zurich"))
+    content = parquet({"day": day, "hour": [time(12)], "value": [1.0]})
+    found = read(tmp_path, content, fields={"time": ["day", "hour"]}, zone="Europe/Zurich")
+    assert found.rows == [(at("2020-03-01 11:00"), 0, 1)]
