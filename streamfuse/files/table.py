@@ -21,6 +21,7 @@ from streamfuse.formats.rules import DecodedBatch, Rules
 _LONGEST_HEADER = 100_000  # characters; the search for the dialect looks no further along a line
 _TAIL = 4_000  # bytes of the rows before the last, which show how long its last cell should be
 _LEAST_TAIL = 3  # rows
+_FULL_ROWS = 20  # above a short one, which show that this table leaves no cells off
 _NEAR = 3  # lines from a header to its first row, since units may come between
 _NUMERIC = re.compile(r"[+-]?\d")
 
@@ -57,7 +58,7 @@ def _is_cut_short(lines: list[str], dialect: Dialect, rules: Rules) -> bool:
     """Whether the last line ends in a number or a time that is shorter than all those above it."""
     in_use = (dialect.columns.get(name) for name in rules.number_fields | rules.time_fields)
     *rows, row = (split(line, dialect.delimiter) for line in lines)
-    if dialect.width - 1 not in in_use or len(row) != dialect.width:
+    if (at := len(row) - 1) not in in_use or len(row) > dialect.width:
         return False
     try:
         has_time = any(r.clock.resembles(r.raw_time(dialect.row(row))) for r in rules.rules)
@@ -65,7 +66,7 @@ def _is_cut_short(lines: list[str], dialect: Dialect, rules: Rules) -> bool:
         has_time = True
     if not has_time:  # it is rejected for that
         return False
-    last, *above = (each[-1].strip() for each in (row, *rows) if len(each) == dialect.width)
+    last, above = row[at].strip(), [each[at].strip() for each in rows if len(each) == dialect.width]
     above = [cell for cell in above if _NUMERIC.match(cell)]
     if len(above) < _LEAST_TAIL or not _NUMERIC.match(last) or not dialect.is_data(lines[-1]):
         return False
@@ -185,11 +186,27 @@ class _Rows:
         if len(cells) >= dialect.width:
             if spaced:  # a flag or remark may follow, but a number may be half of a value
                 return not extra or not extra[0][:1].isdigit()
-            return not "".join(extra).strip(" ,;")
+            return not "".join(extra).strip(" ,;") and not self._is_pushed_on(cells)
         is_cut_off = index == len(self._lines) - 1 and not self._text.endswith(b"\n")
         last_matters = len(cells) - 1 in dialect.columns.values()
+        if last_matters and not spaced and self._is_broken_off(index):
+            return False
         has_values = served(self._rules, dialect.row(cells))
         return bool(has_values) and not spaced and not (is_cut_off and last_matters)
+
+    def _is_pushed_on(self, cells: Sequence[str]) -> bool:
+        """Whether a stray delimiter, as in 1,001.5, has moved a number to an empty last column."""
+        dialect, last = self._layout, self._layout.width - 1
+        if len(cells) == dialect.width or not _NUMERIC.match(cells[last]):
+            return False
+        usual = split(dialect.example, dialect.delimiter)
+        return len(usual) == dialect.width and not usual[last].strip()
+
+    def _is_broken_off(self, index: int) -> bool:
+        """Whether a short row among full ones ends in a cut number, as after a loss of power."""
+        dialect, lines = self._layout, self._lines[max(index - _FULL_ROWS, 0) : index + 1]
+        are_full = (len(split(line, dialect.delimiter)) == dialect.width for line in lines[-2::-1])
+        return index >= _FULL_ROWS and all(are_full) and _is_cut_short(lines, dialect, self._rules)
 
     def _check_header(self, index: int) -> bool:
         """Whether a line is a header, as where files were joined. Refuses other columns."""

@@ -284,3 +284,13 @@ def test_a_day_with_a_zone_keeps_its_date_beside_a_time_of_day(tmp_path):
     content = parquet({"day": day, "hour": [time(12)], "value": [1.0]})
     found = read(tmp_path, content, fields={"time": ["day", "hour"]}, zone="Europe/Zurich")
     assert found.rows == [(at("2020-03-01 11:00"), 0, 1)]
+
+
+@pytest.mark.parametrize(
+    ("row", "is_read"),
+    [("13", False), ("1,361.5,", False), ("1361.5", True), ("1361.5,dust,", True)],
+)
+def test_a_number_that_is_cut_or_parted_among_whole_rows_is_rejected(tmp_path, row, is_read):
+    rows = [f"{T + n},{row if n == 25 else '1361.2,'}\n" for n in range(30)]
+    found = read(tmp_path, "time,value,remark\n" + "".join(rows))
+    assert (len(found.rows), found.faults) == ((30, []) if is_read else (29, [(27, "malformed")]))
