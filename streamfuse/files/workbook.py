@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterator, Sequence
 from datetime import date, datetime, time, timedelta
-from itertools import chain, dropwhile, islice
+from itertools import chain, dropwhile, islice, pairwise
 from pathlib import Path
 from typing import Any
 
@@ -140,18 +140,22 @@ def _refuse_other_table(
 
 def _refuse_swapped(cells: Sequence[Any], title: str) -> None:
     """A spreadsheet that expects the other order swaps dates, and leaves as text what it cannot."""
-    typed = {date(*cell.timetuple()[:3]) for cell in cells if isinstance(cell, date)}
+    typed = [cell for cell in cells if isinstance(cell, date)]
     if not typed or any(each.day > 12 for each in typed):
         return
-    readings = [read_date(cell[:100]) for cell in cells if isinstance(cell, str)]
-    texts = {each.date() for found in readings for order, each in found.items() if order}
-    if not texts or any(each.day <= 12 for each in texts):
+    days: list[tuple[date, date]] = []  # as each stands, and as it may have been written
+    for cell in cells:
+        if isinstance(cell, date):
+            days.append((cell, date(cell.year, cell.day, cell.month)))
+        elif isinstance(cell, str):
+            days += [(day, day) for order, day in read_date(cell[:100]).items() if order]
+    if len(days) == len(typed):
         return
-
-    def distance(days: set[date]) -> int:
-        return sum(min(abs(day - text).days for text in texts) for day in days)
-
-    if distance({date(each.year, each.day, each.month) for each in typed}) < distance(typed) / 2:
+    standing, written = (
+        sum(abs(later.toordinal() - earlier.toordinal()) for earlier, later in pairwise(series))
+        for series in zip(*days, strict=True)
+    )
+    if written < standing / 2:
         raise StreamfuseError(
             f"in the sheet {title!r}, only the dates after the 12th are text, and the others seem "
             "to have had their day and month swapped: use the file that was opened in the "

@@ -213,11 +213,13 @@ def test_a_summary_below_the_readings_is_not_read_as_more_of_them(tmp_path):
         read(tmp_path, content, sensors="ab")
 
 
-def test_dates_that_a_spreadsheet_has_swapped_are_refused(tmp_path):
+@pytest.mark.parametrize("size", [28, 366])
+def test_dates_that_a_spreadsheet_has_swapped_are_refused(tmp_path, size):
     def opened(typed):
-        days = [typed(day) if day <= 12 else f"{day}/03/2020" for day in range(1, 29)]
-        return workbook(S=[("time", "value"), *((day, 1) for day in days)])
+        days = (datetime(2020, 1, 1) + timedelta(step) for step in range(size))
+        cells = (typed(day) if day.day <= 12 else f"{day:%d/%m/%Y}" for day in days)
+        return workbook(S=[("time", "value"), *((cell, 1) for cell in cells)])
 
-    assert len(read(tmp_path, opened(lambda day: datetime(2020, 3, day))).rows) == 28
+    assert len(read(tmp_path, opened(lambda day: day)).rows) == size
     with pytest.raises(StreamfuseError, match="day and month swapped"):
-        read(tmp_path, opened(lambda day: datetime(2020, day, 3)))
+        read(tmp_path, opened(lambda day: datetime(2020, day.day, day.month)))
