@@ -219,6 +219,8 @@ def _likeness(rule: Rule, row: Row) -> int:
     cells = [row[name] for name in (rule.fields.value, rule.name, *rule.names) if name in row]
     if has_time and any(not cell.strip() or _is_value(rule, cell) for cell in cells):
         return 2
+    if rule.words and label(row.get(rule.fields.sensor)) == label(rule.name):
+        return 1
     return int(has_time or any(is_number(cell) or label(cell) in rule.words for cell in cells))
 
 

@@ -49,7 +49,9 @@ def read_workbook(path: Path, rules: Rules, name: str) -> Iterator[Chunk]:
                 passed.append(title)
                 header = max([header, *(_names(cells) for _, cells in head[:20])], key=_filled)
     if not read:
-        raise lacking(rules, header) if passed else StreamfuseError("it has no rows")
+        if passed and not served(rules, match_names(rules.fields, header)):
+            raise lacking(rules, header)
+        raise StreamfuseError("it has no rows" + " with a time and a value" * bool(passed))
     if SHEET not in rules.fields and len(read + passed) > 1:
         _log.warning(
             "%s: read %s%s. To choose, set `where: {sheet: NAME}`",
@@ -79,6 +81,7 @@ def _find_columns(
     def is_preamble(index: int) -> bool:
         row = _row(head[index][1], columns)
         has_value = any(_is_numeric(row.get(name)) for name in rules.value_fields)
+        has_value |= bool(rules.rules[0].words and rules.naming(row.get("sensor")))  # a note
         has_time = _has_time(rules, row)
         # Under a header, a first row that is faulty is still a row, to be rejected.
         return not (has_time or has_value if best else has_time and has_value)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from streamfuse.formats.limits import Unusable, quote
 
-_PERIOD = re.compile(r" (\d\d?):(\d\d)(?::\d\d)? ?-(\d\d?):(\d\d)$")
+PERIOD = re.compile(r" (\d\d?):(\d\d)(?::\d\d)? ?-(\d\d?):(\d\d)$")
 _DAY_AND_NUMBER = re.compile(r"(?:\d{8}|\d+[-/.]\w+[-/.]\d+) (\d{1,4})(?:\.(\d+))?")
 _LEAST_PERIODS = 3  # different ends, which is more offsets than one place has
 _STRAY = 0.1  # the largest share of times that may be put down to mistyping
@@ -14,7 +14,7 @@ _STRAY = 0.1  # the largest share of times that may be put down to mistyping
 def refuse_lookalikes(sample: Sequence[object]) -> None:
     """Raises Unusable if these are periods, decimal hours, or hours and minutes as one number."""
     texts = [raw.strip() for raw in sample if isinstance(raw, str)]
-    periods = [found for text in texts if (found := _PERIOD.search(text))]
+    periods = [found for text in texts if (found := PERIOD.search(text))]
     ends = {found.group(3, 4) for found in periods}
     if len(ends) >= _LEAST_PERIODS and len(set(map(_length, periods))) == 1:
         raise _refusal(periods[0], "is a period: keep only its start or its end")

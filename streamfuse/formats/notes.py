@@ -8,6 +8,7 @@ import math
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from datetime import datetime, timedelta
 from typing import Any, get_args
 
 import msgspec
@@ -19,9 +20,10 @@ from streamfuse.formats.documents import parse_json
 from streamfuse.formats.encode import iso
 from streamfuse.formats.keys import Keys, has_units_in_payload
 from streamfuse.formats.limits import Unusable, quote
+from streamfuse.formats.lookalikes import PERIOD
 from streamfuse.formats.numbers import label
 from streamfuse.formats.registry import KEY_HEADER, Headers, with_header
-from streamfuse.formats.rules import DecodedBatch, Row, Rule, Rules
+from streamfuse.formats.rules import DecodedBatch, Row, Rule, Rules, fill_values
 from streamfuse.formats.times import Clock
 from streamfuse.readings import Action, Check, Note, Origin
 
@@ -62,10 +64,25 @@ class _Clock(Clock):
         self._iso = Clock("auto", zone)
 
     def read(self, raw: object) -> int:
+        if isinstance(raw, str) and self._is_period(raw):
+            raise Unusable(
+                "bad_time",
+                f"the time {quote(raw)} seems to be a period: give one time, or if it ends in an "
+                "offset, put a T before its hour",
+            )
         if isinstance(raw, str) and _ISO_DATE.match(raw):
             with suppress(Unusable):
                 return self._iso.read(raw)
         return super().read(raw)
+
+    def _is_period(self, text: str) -> bool:
+        """Whether it ends as a visit's 09:00-10:30 does, and that is not the offset of `zone`."""
+        if not (found := PERIOD.search(text.strip())) or found[0].count(":") > 2:
+            return False
+        hour, minute, *end = map(int, found.groups())
+        seasons = (datetime(2020, month, 1) for month in (1, 7))
+        is_own = -timedelta(hours=end[0], minutes=end[1]) in map(self.zone.utcoffset, seasons)
+        return [hour, minute] < end and not is_own
 
 
 class _Rule(Rule):
@@ -80,6 +97,7 @@ class _Rule(Rule):
         self.optional = {name: name for name in Check._fields}
         self.where = {"instrument": label(instrument.name)}
         self.place = instrument.sensors.index(sensor)
+        self._fills = fill_values(sensor.inheriting(instrument)) - {0}  # as it may read in zero gas
 
     def number(self, raw: object) -> float:
         return ACTIONS.index(parse_action(raw))
@@ -96,7 +114,10 @@ class _Rule(Rule):
                 numbers.append(math.nan if row.get(name) is None else Rule.number(self, row[name]))
             except Unusable as error:
                 raise Unusable("bad_value", f"the {name} {error}") from None
-        return parse_check(numbers)
+        check = parse_check(numbers)
+        if check.reading in self._fills:
+            raise Unusable("bad_value", f"the reading {check.reading:g} is listed in `missing`")
+        return check
 
 
 class NoteRules(Rules):

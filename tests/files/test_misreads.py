@@ -10,10 +10,11 @@ import pyarrow.parquet as pq
 import pytest
 
 from streamfuse.errors import StreamfuseError
-from streamfuse.files import documents
+from streamfuse.files import documents, read_notes
 from tests.files.reading import read
 from tests.files.test_record import parquet
-from tests.formats.sources import at, decode
+from tests.files.test_workbook import workbook
+from tests.formats.sources import at, decode, instrument
 
 T = 1_600_000_000
 
@@ -294,3 +295,29 @@ def test_a_number_that_is_cut_or_parted_among_whole_rows_is_rejected(tmp_path, r
     rows = [f"{T + n},{row if n == 25 else '1361.2,'}\n" for n in range(30)]
     found = read(tmp_path, "time,value,remark\n" + "".join(rows))
     assert (len(found.rows), found.faults) == ((30, []) if is_read else (29, [(27, "malformed")]))
+
+
+@pytest.mark.parametrize("is_workbook", [False, True])
+@pytest.mark.parametrize(
+    ("first", "cause"),
+    [
+        ("2024-03-01 09:00-10:30,a,cleaned,,", "seems to be a period"),
+        ("2024-03-01 09:00,a,checked,7,-999", "listed in `missing`"),
+        ("1 March,a,wiped,,", "the action 'wiped'"),
+        ("1 March,a,cleaned,,", "is not a time"),
+        ("2024-03-01 04:00-05:00,a,cleaned,,", ""),
+        ("2024-03-01T09:00-10:00,a,checked,0,0", ""),
+    ],
+)
+def test_a_doubtful_note_is_rejected_with_its_cause(tmp_path, first, cause, is_workbook):
+    lines = ["time,sensor,action,standard,reading", first, "2024-04-01 09:00,a,cleaned,,"]
+    content = (
+        workbook(S=[line.split(",") for line in lines])
+        if is_workbook
+        else "\n".join(lines).encode()
+    )
+    (tmp_path / "log").write_bytes(content)
+    chosen, rejected = instrument(missing=[-999, 0], zone="America/New_York"), []
+    notes = read_notes([chosen], tmp_path / "log", rejected.append)["i"]
+    assert [cause in each.message for each in rejected] == [True] * bool(cause)
+    assert len(notes) + len(rejected) == 2

@@ -223,3 +223,8 @@ def test_dates_that_a_spreadsheet_has_swapped_are_refused(tmp_path, size):
     assert len(read(tmp_path, opened(lambda day: day)).rows) == size
     with pytest.raises(StreamfuseError, match="day and month swapped"):
         read(tmp_path, opened(lambda day: datetime(2020, day.day, day.month)))
+
+
+def test_a_header_alone_is_not_said_to_lack_its_columns(tmp_path):
+    with pytest.raises(StreamfuseError, match="it has no rows"):
+        read(tmp_path, workbook(S=[("time", "value")]))
