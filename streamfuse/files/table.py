@@ -197,7 +197,8 @@ class _Rows:
     def _is_pushed_on(self, cells: Sequence[str]) -> bool:
         """Whether a stray delimiter, as in 1,001.5, has moved a number to an empty last column."""
         dialect, last = self._layout, self._layout.width - 1
-        if len(cells) == dialect.width or not _NUMERIC.match(cells[last]):
+        is_spare = last not in dialect.columns.values()
+        if len(cells) == dialect.width or not is_spare or not _NUMERIC.match(cells[last]):
             return False
         usual = split(dialect.example, dialect.delimiter)
         return len(usual) == dialect.width and not usual[last].strip()

@@ -321,3 +321,7 @@ def test_a_doubtful_note_is_rejected_with_its_cause(tmp_path, first, cause, is_w
     notes = read_notes([chosen], tmp_path / "log", rejected.append)["i"]
     assert [cause in each.message for each in rejected] == [True] * bool(cause)
     assert len(notes) + len(rejected) == 2
+
+
+def test_a_delimiter_may_end_each_value_of_a_ragged_row(tmp_path):
+    assert read(tmp_path, f"time,a,b\n{T},1,\n{T + 1},2,3,\n", sensors="ab").values == [1, 2, 3]
