@@ -64,6 +64,7 @@ def join_quoted(lines: list[str], delimiter: str, width: int = 0) -> None:
 
 def header_cells(line: str, delimiter: str) -> list[str]:
     """A header's names. It may be commented out, and may set units apart with a space."""
+    line = line.removeprefix("\ufeff")  # where files were joined, each keeps its mark
     if line[:1] != delimiter:
         line = _HEADER_PREFIX.sub("", line)
     cells = [cell.strip().strip("'") for cell in split(line, delimiter)]
@@ -102,6 +103,11 @@ class Dialect:
             for row in (line, self.example)
         )
         return ours == theirs
+
+    def has_reading(self, line: str, rules: Rules) -> bool:
+        """Whether a line has a time and a value in these columns."""
+        row = self.row(split(line, self.delimiter))
+        return any(_likeness(rule, row) == 2 for rule in rules.rules)
 
     def row(self, cells: Sequence[str]) -> Row:
         """The fields that a row has."""
@@ -213,6 +219,8 @@ def _likeness(rule: Rule, row: Row) -> int:
     cells = [row[name] for name in (rule.fields.value, rule.name, *rule.names) if name in row]
     if has_time and any(not cell.strip() or _is_value(rule, cell) for cell in cells):
         return 2
+    if rule.words and label(row.get(rule.fields.sensor)) == label(rule.name):
+        return 1
     return int(has_time or any(is_number(cell) or label(cell) in rule.words for cell in cells))
 
 

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterator, Sequence
 from datetime import date, datetime, time, timedelta
-from itertools import chain, dropwhile, islice
+from itertools import chain, dropwhile, islice, pairwise
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,16 @@ from streamfuse.files.chunk import Chunk
 from streamfuse.files.dialect import COMMENT_MARKS, LONGEST_PREAMBLE, is_number
 from streamfuse.files.documents import as_json
 from streamfuse.files.sheets import BATCH, Cells, Formula, Sheet, open_sheets
-from streamfuse.files.survey import lacking, match_names, one_each, sample_of, served, survey
+from streamfuse.files.survey import (
+    heads_other_values,
+    lacking,
+    match_names,
+    one_each,
+    sample_of,
+    served,
+    survey,
+)
+from streamfuse.formats.dates import read_date
 from streamfuse.formats.limits import Unusable, quote
 from streamfuse.formats.numbers import as_text
 from streamfuse.formats.rules import DecodedBatch, Row, Rules
@@ -40,7 +49,9 @@ def read_workbook(path: Path, rules: Rules, name: str) -> Iterator[Chunk]:
                 passed.append(title)
                 header = max([header, *(_names(cells) for _, cells in head[:20])], key=_filled)
     if not read:
-        raise lacking(rules, header) if passed else StreamfuseError("it has no rows")
+        if passed and not served(rules, match_names(rules.fields, header)):
+            raise lacking(rules, header)
+        raise StreamfuseError("it has no rows" + " with a time and a value" * bool(passed))
     if SHEET not in rules.fields and len(read + passed) > 1:
         _log.warning(
             "%s: read %s%s. To choose, set `where: {sheet: NAME}`",
@@ -70,6 +81,7 @@ def _find_columns(
     def is_preamble(index: int) -> bool:
         row = _row(head[index][1], columns)
         has_value = any(_is_numeric(row.get(name)) for name in rules.value_fields)
+        has_value |= bool(rules.rules[0].words and rules.naming(row.get("sensor")))  # a note
         has_time = _has_time(rules, row)
         # Under a header, a first row that is faulty is still a row, to be rejected.
         return not (has_time or has_value if best else has_time and has_value)
@@ -87,6 +99,7 @@ def _chunks(
     deciding = [name for name in columns if name in rules.label_fields - rules.harmless_fields]
     while batch := list(islice(rows, BATCH)):
         found = {}
+        _refuse_other_table(batch, columns, title, rules)
         for number, cells in batch:
             row = shared | _row(cells, columns)
             for pair in pairs:
@@ -94,6 +107,8 @@ def _chunks(
                     row |= zip(pair, _date_and_time(*(row[name] for name in pair)), strict=True)
             if _is_data(cells, row, columns, rules, f"row {number} of the sheet {title!r}"):
                 found[number] = row
+        for name in {rule.time[0] for rule in rules.rules} & columns.keys():
+            _refuse_swapped([row[name] for row in found.values()], title)
         if is_first:
             survey(rules, sample_of(list(found.values())))
             is_first = False
@@ -106,6 +121,49 @@ def _chunks(
                 rules.read(row, index, decoded)
         text = b"\n".join(as_json({SHEET: title, **row}) for row in found.values())
         yield Chunk(decoded, list(found), text, len(batch) - len(found))
+
+
+def _refuse_other_table(
+    rows: Sequence[tuple[int, Cells]], columns: dict[Field, int], title: str, rules: Rules
+) -> None:
+    """A table below the readings, such as one of daily maxima, must not pass for more of them."""
+    for (_, above), (number, cells), (_, below) in zip(rows, rows[1:], rows[2:], strict=False):
+        if (
+            all(cell is None or isinstance(cell, str) for cell in cells)
+            and heads_other_values(_names(cells), columns, rules)
+            and not served(rules, match_names(rules.fields, _names(above)))  # or these are units
+            and _has_time(rules, row := _row(below, columns))
+            and any(_is_numeric(row.get(name)) for name in rules.value_fields)
+        ):
+            raise StreamfuseError(
+                f"row {number} of the sheet {title!r} starts a table of other columns: "
+                "split the sheet"
+            )
+
+
+def _refuse_swapped(cells: Sequence[Any], title: str) -> None:
+    """A spreadsheet that expects the other order swaps dates, and leaves as text what it cannot."""
+    typed = [cell for cell in cells if isinstance(cell, date)]
+    if not typed or any(each.day > 12 for each in typed):
+        return
+    days: list[tuple[date, date]] = []  # as each stands, and as it may have been written
+    for cell in cells:
+        if isinstance(cell, date):
+            days.append((cell, date(cell.year, cell.day, cell.month)))
+        elif isinstance(cell, str):
+            days += [(day, day) for order, day in read_date(cell[:100]).items() if order]
+    if len(days) == len(typed):
+        return
+    standing, written = (
+        sum(abs(later.toordinal() - earlier.toordinal()) for earlier, later in pairwise(series))
+        for series in zip(*days, strict=True)
+    )
+    if written < standing / 2:
+        raise StreamfuseError(
+            f"in the sheet {title!r}, only the dates after the 12th are text, and the others seem "
+            "to have had their day and month swapped: use the file that was opened in the "
+            "spreadsheet, or import its dates as text"
+        )
 
 
 def _is_data(cells: Cells, row: Row, columns: dict[Field, int], rules: Rules, place: str) -> bool:

@@ -10,10 +10,11 @@ import pyarrow.parquet as pq
 import pytest
 
 from streamfuse.errors import StreamfuseError
-from streamfuse.files import documents
+from streamfuse.files import documents, read_notes
 from tests.files.reading import read
 from tests.files.test_record import parquet
-from tests.formats.sources import at, decode
+from tests.files.test_workbook import workbook
+from tests.formats.sources import at, decode, instrument
 
 T = 1_600_000_000
 
@@ -218,3 +219,109 @@ def test_a_quoted_line_past_the_limit_costs_no_row_after_it(tmp_path):
     rows = [f"{T + n},{n},{remark}\n" for n, remark in enumerate(remarks)]
     found = read(tmp_path, "".join(["time,value,remark\n", *rows]))
     assert (found.values, found.faults) == ([0, 1, 3, 4], [(4, "limit")])
+
+
+@pytest.mark.parametrize(
+    "second",
+    [
+        f"time,battery,load\n{T + 1},12.1,3",
+        f"Timestamp,battery,value\nUTC,V,ppb\n{T + 1},12.1,2",
+        "\nDaily extremes\ndate,max,min\n2020-09-13,300,1",
+        f'\ufeff"time","battery","value"\n{T + 1},12.1,2',
+        f"#time,battery,value,load\n{T + 1},12.1,2,",
+    ],
+    ids=["no value", "time renamed", "summary", "byte-order mark", "commented"],
+)
+def test_a_second_table_of_other_columns_is_refused(tmp_path, second):
+    with pytest.raises(StreamfuseError, match="starts a table of other columns"):
+        read(tmp_path, f"time,value,battery\n{T},1,12.2\n{second}\n")
+
+
+@pytest.mark.parametrize(
+    "between",
+    ["Timestamp,value", "time,value\nDate,ppb", "ERROR,timeout", "Time,UTC\ntime,value"],
+)
+def test_words_between_rows_are_no_other_table(tmp_path, between):
+    assert read(tmp_path, f"time,value\n{T},1\n{between}\n{T + 1},2\n").values == [1, 2]
+
+
+def on_one_day(clocks):
+    return "day,hour,value\n" + "".join(f"2020-03-01,{clock},1\n" for clock in clocks)
+
+
+@pytest.mark.parametrize(
+    ("clocks", "cause"),
+    [
+        ([f"{hour:02}:00-{hour + 1:02}:00" for hour in range(24)], "is a period"),
+        ([0, 10, 20, 30, 40, 50, 100, 110], "hour and minute in one number"),
+        ([f"{quarter / 4:.2f}" for quarter in range(8)], "fraction of an hour"),
+        ([f"{half / 2:.2f}" for half in range(48)], "fraction of an hour"),
+        ([0, 0.25, 0.5, 0.75], "fraction of an hour or a day"),
+    ],
+)
+def test_what_only_looks_like_a_time_of_day_is_refused(tmp_path, clocks, cause):
+    with pytest.raises(StreamfuseError, match=cause):
+        read(tmp_path, on_one_day(clocks), fields={"time": ["day", "hour"]})
+
+
+@pytest.mark.parametrize(
+    "clocks",
+    [["01:00-05:00", "02:00-06:00", "09:00-07:00"], [0, 10, 20], ["12.00", "12.25", "12.50"]],
+)
+def test_offsets_whole_hours_and_dotted_minutes_are_read(tmp_path, clocks):
+    assert len(read(tmp_path, on_one_day(clocks), fields={"time": ["day", "hour"]}).rows) == 3
+
+
+@pytest.mark.parametrize("fields", ["since", ["day", "since"]])
+def test_a_typed_duration_is_no_time(tmp_path, fields):
+    since = pa.array([1800 * 10**9], pa.duration("ns"))
+    content = parquet({"day": [date(2020, 3, 1)], "since": since, "value": [1.0]})
+    with pytest.raises(StreamfuseError, match="holds duration"):
+        read(tmp_path, content, fields={"time": fields})
+
+
+def test_a_day_with_a_zone_keeps_its_date_beside_a_time_of_day(tmp_path):
+    day = pa.array([at("2020-02-29 23:00")], pa.timestamp("us", "Europe/Zurich"))
+    content = parquet({"day": day, "hour": [time(12)], "value": [1.0]})
+    found = read(tmp_path, content, fields={"time": ["day", "hour"]}, zone="Europe/Zurich")
+    assert found.rows == [(at("2020-03-01 11:00"), 0, 1)]
+
+
+@pytest.mark.parametrize(
+    ("row", "is_read"),
+    [("13", False), ("1,361.5,", False), ("1361.5", True), ("1361.5,dust,", True)],
+)
+def test_a_number_that_is_cut_or_parted_among_whole_rows_is_rejected(tmp_path, row, is_read):
+    rows = [f"{T + n},{row if n == 25 else '1361.2,'}\n" for n in range(30)]
+    found = read(tmp_path, "time,value,remark\n" + "".join(rows))
+    assert (len(found.rows), found.faults) == ((30, []) if is_read else (29, [(27, "malformed")]))
+
+
+@pytest.mark.parametrize("is_workbook", [False, True])
+@pytest.mark.parametrize(
+    ("first", "cause"),
+    [
+        ("2024-03-01 09:00-10:30,a,cleaned,,", "seems to be a period"),
+        ("2024-03-01 09:00,a,checked,7,-999", "listed in `missing`"),
+        ("1 March,a,wiped,,", "the action 'wiped'"),
+        ("1 March,a,cleaned,,", "is not a time"),
+        ("2024-03-01 04:00-05:00,a,cleaned,,", ""),
+        ("2024-03-01T09:00-10:00,a,checked,0,0", ""),
+    ],
+)
+def test_a_doubtful_note_is_rejected_with_its_cause(tmp_path, first, cause, is_workbook):
+    lines = ["time,sensor,action,standard,reading", first, "2024-04-01 09:00,a,cleaned,,"]
+    content = (
+        workbook(S=[line.split(",") for line in lines])
+        if is_workbook
+        else "\n".join(lines).encode()
+    )
+    (tmp_path / "log").write_bytes(content)
+    chosen, rejected = instrument(missing=[-999, 0], zone="America/New_York"), []
+    notes = read_notes([chosen], tmp_path / "log", rejected.append)["i"]
+    assert [cause in each.message for each in rejected] == [True] * bool(cause)
+    assert len(notes) + len(rejected) == 2
+
+
+def test_a_delimiter_may_end_each_value_of_a_ragged_row(tmp_path):
+    assert read(tmp_path, f"time,a,b\n{T},1,\n{T + 1},2,3,\n", sensors="ab").values == [1, 2, 3]

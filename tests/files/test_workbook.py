@@ -205,3 +205,26 @@ def test_without_the_extra_the_error_names_it(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "openpyxl", None)
     with pytest.raises(StreamfuseError, match=r"streamfuse\[excel\]"):
         read(tmp_path, PLAIN)
+
+
+def test_a_summary_below_the_readings_is_not_read_as_more_of_them(tmp_path):
+    content = workbook(S=[HEADER, *ROWS, (), ("Date", "Max", "Min"), (TIMES[0].date(), 1400, 1300)])
+    with pytest.raises(StreamfuseError, match="row 33 of the sheet 'S' starts a table of other"):
+        read(tmp_path, content, sensors="ab")
+
+
+@pytest.mark.parametrize("size", [28, 366])
+def test_dates_that_a_spreadsheet_has_swapped_are_refused(tmp_path, size):
+    def opened(typed):
+        days = (datetime(2020, 1, 1) + timedelta(step) for step in range(size))
+        cells = (typed(day) if day.day <= 12 else f"{day:%d/%m/%Y}" for day in days)
+        return workbook(S=[("time", "value"), *((cell, 1) for cell in cells)])
+
+    assert len(read(tmp_path, opened(lambda day: day)).rows) == size
+    with pytest.raises(StreamfuseError, match="day and month swapped"):
+        read(tmp_path, opened(lambda day: datetime(2020, day.day, day.month)))
+
+
+def test_a_header_alone_is_not_said_to_lack_its_columns(tmp_path):
+    with pytest.raises(StreamfuseError, match="it has no rows"):
+        read(tmp_path, workbook(S=[("time", "value")]))
