@@ -27,7 +27,7 @@ from streamfuse.outputs import check_output, staged, writing
 from streamfuse.page.report import Report
 from streamfuse.readings import Note, Readings
 from streamfuse.results import Rejection, Results
-from streamfuse.state.archive import write_archive
+from streamfuse.state.archive import check_replaceable, write_archive
 
 _REPORT = "report.html"
 
@@ -88,6 +88,7 @@ class Replay:
                 raise ConfigError(f"{state} is one of the results: choose another --state")
         if state:
             check_output(state, "--state", inputs)
+            check_replaceable(state, "--state")
 
     def _replay(
         self, record: SortedRecord, service: Path | None, *, keep: bool

@@ -58,7 +58,10 @@ def execute(arguments: argparse.Namespace) -> int:
             raise StreamfuseError(f"{arguments.config} has no instrument {name!r}, only {known}")
         instruments = {name: instruments[name]}
     if arguments.action == "export":
+        from streamfuse.state.archive import check_replaceable
+
         check_output(arguments.file, "FILE", [arguments.config])
+        check_replaceable(arguments.file, "FILE")
 
     from streamfuse.kafka.client.cluster import Cluster
 

@@ -5,12 +5,23 @@ from pathlib import Path
 
 import msgspec
 
-from streamfuse.errors import StateError
+from streamfuse.errors import ConfigError, StateError
 from streamfuse.state.framing import Corrupt, Foreign, Frame, TooNew
 
-_FRAME = Frame(b"streamfuse state", 1)  # around MessagePack; each part in it has its own format
+_MAGIC = b"streamfuse state"
+_FRAME = Frame(_MAGIC, 1)  # around MessagePack; each part in it has its own format
 
 Snapshot = dict[str, dict[str, bytes]]  # unit -> part -> bytes
+
+
+def check_replaceable(path: Path, flag: str) -> None:
+    """Raises ConfigError if this is some other file, as when a state's name has been left out."""
+    if path.exists():
+        with path.open("rb") as file:
+            if not _MAGIC.startswith(file.read(len(_MAGIC))):
+                raise ConfigError(
+                    f"{path} is not a state file, and would be overwritten: choose another {flag}"
+                )
 
 
 def write_archive(path: Path, snapshots: Mapping[str, Snapshot]) -> None:

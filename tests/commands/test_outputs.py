@@ -65,6 +65,8 @@ def contents():
         ("replay config.yaml in.csv --out out --state out", "out, which is a folder"),
         ("replay config.yaml in.csv --out out --state pipe", "a device or a pipe"),
         ("replay config.yaml in.csv --out out --state out/fused.csv", "one of the results"),
+        ("replay config.yaml --out out --state events.csv in.csv", "is not a state file"),
+        ("state export config.yaml in.csv", "in.csv is not a state file"),
         ("state export config.yaml config.yaml", "the input config.yaml"),
         ("state export config.yaml absent/state", "no folder absent"),
         ("simulate --out .", "config.yaml is not from an earlier simulation"),
