@@ -118,9 +118,8 @@ class Model(Linearisation):
             notes = calibration.boundaries
             if sensor not in self.measured:  # then nothing is known better than those
                 notes = [each for each in notes if each.kind != "recalibrated"]
-            yield from service.terms(
-                sensor, notes, effects, units(sensor), self._off(sensor) if notes else {}
-            )
+            off = self._off(sensor) if notes else {}
+            yield from service.terms(sensor, notes, effects, units(sensor), off)
         for sensor, history in calibration.sensors.items():
             factor = abs(self.steepness(sensor))
             yield from rounding.terms(sensor, factor * history.digit, factor * self._noises[sensor])

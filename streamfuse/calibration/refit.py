@@ -123,10 +123,8 @@ class _Trial(NamedTuple):
 
         Updates of the sizes do not lead from the one explanation to the other, so both are tried.
         """
-        fit, known = self.fit, self.fit.sizes
-        if not self.model.comparisons.borrowed or not (
-            known.get("prior", 1) < _FAR < max(known.values(), default=0)
-        ):
+        fit, largest = self.fit, max(self.fit.sizes.values(), default=0)
+        if not (self.model.comparisons.borrowed and fit.sizes.get("prior", 1) < _FAR < largest):
             return self
         anew = Fit.of(fit.design, fit.all_terms, {"prior": _FAR**2}, np.ones(fit.design.size))
         other = self._replace(fit=anew).learnt(updates).linearised()

@@ -178,9 +178,8 @@ class Calibrator:
         if standard != setup.standards:
             calibration.sensors[standard].readings = Moments()
             calibration.sensors[standard].readings.add(left["value"][:, 1].tolist())
-            rows = np.zeros(len(left[:2]), learnt.rows.dtype)
-            rows["sensor"], rows["count"], rows["mean"] = standard, 1, left["value"][:2, 1]
-            learnt.hyperparameters.forget_noise(standard, rows)
+            level = float(np.abs(left["value"][:, 1]).max(initial=0))
+            learnt.hyperparameters.forget_noise(standard, level)
 
     def log(self, rows: Rows) -> None:
         """Each sensor's exposure at its last row, and at its first ever."""
@@ -306,7 +305,7 @@ class Calibrator:
         learnt.tail = rows.take(sorted(tail))
 
     def refit(self, time: int, standard: int | None = None, *, hindsight: bool = False) -> bool:
-        """On failure the last good calibration stays. `standard` set the scale so far."""
+        """On failure the last good calibration stays. `standard` sets the scale until a fit."""
         context, learnt, setup = self._context, self._learnt, self._context.setup
         before = learnt.calibration
         if before.fitted_standard in before.sensors:

@@ -39,14 +39,13 @@ def condition_of(context: Context, state: State, *, failed: bool) -> Condition |
         calibration.bins["sensor"][:, 0] != calibration.bins["sensor"][:, 1]
     ]
     check = next_check(setup, calibration, calibration.time)
+    faults = ["an internal error has stopped it"] if failed else _faults(context, state, last)
     return Condition(
         instrument=context.instrument.name,
         unit=context.unit,
         last_reading=last,
         patience=recent.silence.patience(context.window) + context.instrument.patience,
-        faults=("an internal error has stopped it",)
-        if failed
-        else tuple(_faults(context, state, last)),
+        faults=tuple(faults),
         silences=tuple(silent),
         paused=tuple(str(context.names[each]) for each in sorted(paused)),
         sensor=name,

@@ -20,6 +20,7 @@ from streamfuse.fusion.noise import Noise, least_variance, movement, telling
 from streamfuse.fusion.observations import Observations, SensorMeans, combine, successive_errors
 from streamfuse.fusion.variance import Levels, LevelVariance, Variance, winsorize
 from streamfuse.readings import Floats, Ints, Rows
+from streamfuse.windows.summary import SUMMARY
 
 _MEMORY = 2_000  # windows behind the signal's mean and variance
 _PASSES = 4  # of the fixed-point updates on an epoch; twice as many while the prior is young
@@ -155,8 +156,10 @@ class Hyperparameters(msgspec.Struct):
             seen.add(sensor)
         return True
 
-    def forget_noise(self, sensor: int, rows: Rows) -> None:
-        """Guess it anew from these summaries, or else when the sensor next reads."""
+    def forget_noise(self, sensor: int, level: float) -> None:
+        """Guess it anew for a reading of this size; if that is 0, again at the next reading."""
+        rows = np.zeros(1, SUMMARY)
+        rows["sensor"], rows["count"], rows["mean"] = sensor, 1, level
         self.noises.pop(sensor, None)
         self.noise_shares = {}
         self.guess_noise(rows)

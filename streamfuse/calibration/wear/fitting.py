@@ -9,6 +9,7 @@ from msgspec.structs import replace
 from streamfuse.calibration.inference.design import among
 from streamfuse.calibration.inference.fit import Fit
 from streamfuse.calibration.inference.prediction import Given
+from streamfuse.calibration.model import ENOUGH
 from streamfuse.calibration.terms.term import Term
 from streamfuse.calibration.terms.wear import Family
 from streamfuse.calibration.wear import priors
@@ -21,7 +22,6 @@ from streamfuse.readings import Floats
 
 _ANY = Hypothesis(shape=1, amplitude=int(priors.AMPLITUDES.searchsorted(0.3)), gains=2)
 _ALIKE = 0.1  # exposures closer than this share leave the ratio almost blind to wear
-_TELLING = 6  # bins, that show how the sensors are used. With a prior, a curve is fitted sooner
 _RATE_CHANGE = 0.25  # the share by which the rate of wear may change over one more lifetime
 
 
@@ -96,7 +96,8 @@ def curve_of(
     curve = Curve(
         span=family.span,
         stds=np.minimum(np.sqrt(variance), 1).astype(np.float32),
-        known=bool(not alike or len(ages) < _TELLING or abs(solution.table[PAIRED]) > 3 * std),
+        # With a prior, a curve is fitted before the bins show how the sensors are used.
+        known=bool(not alike or len(ages) < ENOUGH or abs(solution.table[PAIRED]) > 3 * std),
         prior=hypothesis,
         **solution._asdict(),
     )
