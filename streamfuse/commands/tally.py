@@ -18,6 +18,7 @@ class Tally:
         self.events: Counter[str] = Counter()  # by kind
         self._instruments = {instrument.name: instrument for instrument in instruments}
         self._refit_failures: dict[tuple[str, str], str] = {}  # by unit, the last one's message
+        self._checked: set[tuple[str, str]] = set()  # against a reference or a standard
         self._calibrated: set[tuple[str, str]] = set()
 
     def add(self, results: Results) -> None:
@@ -28,11 +29,13 @@ class Tally:
         self.counts["estimates"] += sum(len(table.time) for table in results.fused)
         self.counts["revisions"] += sum(len(table.time) for table in results.revised)
         self.counts["checks"] += len(results.checks)
+        self._checked.update((each.instrument, each.unit) for each in results.checks)
         for table in results.corrected:
             self.counts["same_time"] += _at_one_time(table)
         for refit in results.curves:
-            if _corrects(refit, self._instruments[refit.instrument]):
-                self._calibrated.add((refit.instrument, refit.unit))
+            unit = refit.instrument, refit.unit
+            if _corrects(refit, self._instruments[refit.instrument], checked=unit in self._checked):
+                self._calibrated.add(unit)
         for event in results.events:
             self.events[event.kind] += 1
             if event.kind == "refit_failed":
@@ -65,11 +68,11 @@ def _at_one_time(table: Corrected) -> int:
     return int(np.isin(group, group[1:][same & (raw[1:] != raw[:-1])]).sum())
 
 
-def _corrects(refit: Refit, instrument: Instrument) -> bool:
+def _corrects(refit: Refit, instrument: Instrument, *, checked: bool) -> bool:
     """Whether anything has been learnt. A flat curve needs no solver, and so proves nothing."""
     sensors = instrument.sensors
     roles = {sensor.role for sensor in sensors}
-    if "main" in roles and "reference" not in roles and not instrument.degradation.recovers:
+    if "main" in roles and not checked and not instrument.degradation.recovers:
         return bool((refit.sensitivity != 1).any())
     stated = {sensor.name: sensor.gain or 1 for sensor in sensors}
     return not all(math.isclose(gain, stated[name]) for name, gain in refit.gain.items())

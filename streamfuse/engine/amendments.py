@@ -14,6 +14,7 @@ from streamfuse.calibration.record.periods import Boundary
 from streamfuse.engine.calibrator import Calibrator
 from streamfuse.engine.context import Context
 from streamfuse.engine.corrector import Corrector
+from streamfuse.engine.doubtful import doubtful
 from streamfuse.engine.late import LateReadings
 from streamfuse.engine.past import Past
 from streamfuse.engine.service import PAUSES, Entry
@@ -41,7 +42,7 @@ class Amendments:
         calibrator: Calibrator,
     ) -> None:
         self._context, self._learnt, self._recent, self._past = context, learnt, recent, past
-        self._calibrator = calibrator
+        self._calibrator, self._corrector = calibrator, corrector
         self._late = LateReadings(context, learnt, past, corrector, calibrator)
 
     def take_notes(self, entries: list[Entry], exposures: Mapping[Entry, float], time: int) -> None:
@@ -216,10 +217,15 @@ class Amendments:
             if time < (history := sensors[sensor]).times[0] - context.window:  # it drifts from then
                 history.times.insert(0, time)
                 history.exposures.insert(0, history.exposures[0])
-        self._calibrator.add_late(bins)
         times = [each.time for each in learnt.calibration.boundaries]
         times += [each[0] for each in learnt.checks]
-        self._calibrator.drop(lambda old: standards.unsettled(old, bins, context.window, times))
+        unsettled = partial(standards.unsettled, new=bins, window=context.window, notes=times)
+        # A run that goes on cannot be judged by what its own start has taught.
+        goes_on = np.isin(bins["value"][:, 1], self._calibrator.drop(unsettled)["value"][:, 1])
+        judged = bins.compress(~goes_on)
+        judged = judged.compress(~doubtful(judged, context, learnt, self._corrector))
+        self._calibrator.add_late(in_order(bins.compress(goes_on), judged))
+        self._calibrator.drop(unsettled)
 
     def _withdraw_notes(self, entry: Entry, time: int) -> bool:
         """Whether the calibration changes. What may be of a reading waits for the block's end."""

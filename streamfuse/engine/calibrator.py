@@ -25,6 +25,7 @@ from streamfuse.engine.audit import audit
 from streamfuse.engine.context import Context
 from streamfuse.engine.corrector import Corrector
 from streamfuse.engine.curve_rows import curve_rows
+from streamfuse.engine.departures import forget_departures
 from streamfuse.engine.diagnosis import Diagnosis
 from streamfuse.engine.held import held
 from streamfuse.engine.revision import REVISED, revisable
@@ -68,6 +69,7 @@ class Calibrator:
         count = len(calibration.bins)
         self._compare(block, errors)
         amended = amend()
+        amended |= forget_departures(block, self._context, learnt, self._recent, self.drop)
         # The first check in a standard changes the setup, and adds to the errors.
         if setup is not self._context.setup:
             setup, white = self._context.setup, self._corrector.errors().white

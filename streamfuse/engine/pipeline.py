@@ -199,6 +199,7 @@ class Pipeline:
         stream, recent.held = stream[: len(codes)], copied(stream[len(codes) :])
         if not len(stream):
             return
+        stream = self.screening.without_frozen(stream)
         reduced = reduce(context.setup, recent, stream, codes)
         self._filling.take(stream, reduced)
         recent.exposures = reduced.totals

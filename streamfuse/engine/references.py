@@ -11,10 +11,11 @@ from streamfuse.fusion.hyperparameters import observe
 from streamfuse.readings import END, Rows
 
 _AGREES = 3  # standard errors, within which a reference agrees with the other sensors
-_LEFT, _MISTYPED = 6, 10  # likewise, from which it has left them; and a lone sample has
+_LEFT, MISTYPED = 6, 10  # likewise, from which it has left them; and a lone sample has
+_LEAPT = 4  # times the sensor's change meanwhile, and times the signal's usual one
 _JUST = 3  # windows within which it must have agreed; and that a fault lasts before it is in doubt
 _SUSPECT = (
-    "it reads {after:.4g} where {names} agree on {before:.4g}, and it agreed with them just "
+    "it reads {after:.4g}, far from the {before:.4g} of {names}, with which it agreed just "
     "before. Its readings are set aside, and the interval allows for either: check the reference. "
     "If this is its calibration cycle, mark those readings with `fields.quality` or "
     "`fields.standard`"
@@ -36,6 +37,7 @@ class References:
         learnt, setup = self._learnt, self._context.setup
         is_reference, known = setup.reference[block["sensor"]], learnt.calibration.suspicions
         if not is_reference.any():
+            self._let_go(block)
             return True
         histories = learnt.calibration.sensors
         witnesses = [
@@ -61,6 +63,15 @@ class References:
                 self._window(window, row, others, following=following)
         return True
 
+    def _let_go(self, block: Rows) -> None:
+        """A lone sensor is believed again once the reference that leapt has been away for long."""
+        calibration = self._learnt.calibration
+        lone = len(calibration.sensors.keys() - self._context.setup.references) == 1
+        for each in calibration.suspicions if lone and len(block) else ():
+            if each.kind == "reference" and each.end == END:
+                last = self._learnt.findings.references[each.sensor][0] + BLOCK
+                each.end = last * self._context.window if block["window"][-1] > last else END
+
     def _window(
         self,
         window: int,
@@ -84,18 +95,21 @@ class References:
             self._report(going, window, others)
         elif others and least < _AGREES:
             agreed = window
+            learnt.findings.levels[sensor] = value, sum(means) / len(means)
         elif others and abs(sum(np.sign(offs))) == len(offs):
             signal = sum(means) / len(means)
             groups = {self._context.setup.groups.item(each[0]) for each in others}
             together = len(groups) > 1 and max(means) - min(means) < abs(value - signal) / 3
-            if together and least > _LEFT and window - agreed <= _JUST:
+            # One sensor is witness enough if it has gone on as before, and the reference has leapt.
+            was, shown = learnt.findings.levels.get(sensor, (value, signal))
+            usual = (learnt.hyperparameters.increment_variance.value * (window - agreed)) ** 0.5
+            leapt = least > MISTYPED and abs(value - was) > _LEAPT * max(abs(signal - shown), usual)
+            if ((together and least > _LEFT) or leapt) and window - agreed <= _JUST:
                 known.append(
                     Suspicion("reference", sensor, start, signal, value, sure=start + _JUST * width)
                 )
                 self._report(known[-1], window, others)
-            elif (
-                least > _MISTYPED and read == agreed > -END and window > read + 1 and not following
-            ):
+            elif least > MISTYPED and read == agreed > -END and window > read + 1 and not following:
                 known.append(Suspicion("sample", sensor, start, signal, value, start + width))
                 self._report(known[-1], window, others)
         learnt.findings.references[sensor] = window, agreed

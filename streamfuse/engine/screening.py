@@ -8,10 +8,11 @@ from streamfuse.arrays import copied
 from streamfuse.config.section import format_duration, round_duration
 from streamfuse.engine.context import Context
 from streamfuse.engine.state import Recent
-from streamfuse.readings import Codes, Rows
+from streamfuse.readings import COVARIATES, Codes, Rows
 from streamfuse.results import FLAG_NAMES, FLAGS
 from streamfuse.windows import starts
 from streamfuse.windows.outliers import Flags, find_outliers
+from streamfuse.windows.runs import Runs, judge
 
 _SPIKY = (
     "spikes that one sensor sees keep being seen by another, so the signal itself is spiky, and "
@@ -26,6 +27,10 @@ _SETTLES = (
     "`warm_up: {time}`"
 )
 _STUCK = "it repeats the value {value:.9g}: its readings are flagged until it varies again"
+_FROZEN = (
+    "the covariate {name!r} repeats the value {value:.6g} for far longer than it usually does. It "
+    "counts as missing while it does, which widens the interval: check it"
+)
 _TOP = (
     "it is clipped at {value:.9g}, the top of its range. Such readings are flagged, and the signal "
     "is at least that: use a wider range"
@@ -83,6 +88,33 @@ class Screening:
         if np.count_nonzero(codes) or recent.episodes.latest:
             self._report_runs(stream, codes, lows)
         return codes
+
+    def without_frozen(self, stream: Rows) -> Rows:
+        """Readings that have been taken, with the covariates that are stuck made missing."""
+        context, recent = self._context, self._recent
+        names, result = context.settings.index.covariates, stream
+        for sensor in np.bincount(stream["sensor"]).nonzero()[0].tolist() if names else ():
+            if context.setup.reference[sensor]:
+                continue
+            own = (stream["sensor"] == sensor).nonzero()[0]
+            known = recent.covariates.setdefault(sensor, [])
+            known += [Runs()] * (len(names) - len(known))
+            for index, column in enumerate(COVARIATES[: len(names)]):
+                values = stream[column].take(own).astype(float)
+                given = (values == values).nonzero()[0]
+                codes, known[index] = judge(known[index], values.take(given), False)
+                if len(stuck := given[codes == FLAGS["stuck"]]):
+                    result = copied(stream) if result is stream else result
+                    result[column][own[stuck]] = np.nan
+                    self._report_frozen(index, stream[own[stuck[0]]])
+        return result
+
+    def _report_frozen(self, index: int, row: Rows) -> None:
+        if index not in self._recent.frozen:
+            self._recent.frozen.append(index)
+            name = self._context.settings.index.covariates[index]
+            message = _FROZEN.format(name=name, value=float(row[COVARIATES[index]]))
+            self._context.event("covariate_fault", int(row["time"]), None, message)
 
     def _follow(
         self, stream: Rows, known: list[starts.Starts]

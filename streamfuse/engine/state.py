@@ -27,6 +27,7 @@ from streamfuse.windows.aligner import OpenWindows
 from streamfuse.windows.duplicates import Fingerprints
 from streamfuse.windows.extremes import Extremes
 from streamfuse.windows.outliers import RecentValues, Spikes
+from streamfuse.windows.runs import Runs
 from streamfuse.windows.samples import SAMPLE
 from streamfuse.windows.starts import Starts
 from streamfuse.windows.summary import SUMMARY, summary_dtype
@@ -69,6 +70,8 @@ class Recent(msgspec.Struct):
     samples: Rows = msgspec.field(default_factory=lambda: np.empty(0, SAMPLE))  # of that block
     pending: Pending = msgspec.field(default_factory=Pending)
     whereabouts: Whereabouts = msgspec.field(default_factory=Whereabouts)
+    covariates: dict[int, list[Runs]] = {}  # by sensor and covariate
+    frozen: list[int] = []  # the covariates that have been reported as stuck
 
 
 class Findings(msgspec.Struct):
@@ -82,6 +85,8 @@ class Findings(msgspec.Struct):
     covariates: list[tuple[str, int]] = []  # what is wrong, and with which
     # By reference, the last window in which it read, and the last in which the others agreed.
     references: dict[int, tuple[int, int]] = {}
+    levels: dict[int, tuple[float, float]] = {}  # then, its value and that of the others
+    doubted: list[tuple[int, float]] = []  # the sensors and standards of checks that lay far off
 
 
 class Learnt(msgspec.Struct):

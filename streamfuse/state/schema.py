@@ -245,6 +245,8 @@ class Recent(Struct):
     samples: Array = field(default_factory=lambda: np.empty(0, SAMPLE))
     pending: Pending = field(default_factory=Pending)
     whereabouts: Whereabouts = field(default_factory=Whereabouts)
+    covariates: dict[int, list[Runs]] = {}
+    frozen: list[int] = []
 
 
 # The part "learnt": what changes with every block.
@@ -496,6 +498,8 @@ class Findings(Struct, array_like=True):
     checking: bool | None
     covariates: list[tuple[str, int]] = []
     references: dict[int, tuple[int, int]] = {}
+    levels: dict[int, tuple[float, float]] = {}
+    doubted: list[tuple[int, float]] = []
 
 
 class Learnt(Struct):

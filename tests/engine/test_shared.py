@@ -109,6 +109,15 @@ def test_a_monitor_that_freezes_before_the_units_leave_does_not_spoil_them(held)
     assert [each.faults for each in results.conditions] == [()] * len(UNITS)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_site_that_is_changed_some_hours_late_makes_no_step(seed):
+    network = Network(seed)
+    for rows in network.units:
+        rows["site"][1_000:1_180] = PARK
+    results = network.run()
+    assert max(network.error(results, unit, start=180) for unit in range(len(UNITS))) < 0.1
+
+
 def test_the_monitors_rows_are_published_once_and_belong_to_no_unit():
     network = Network()
     network.monitor["unit"] = np.arange(TICKS) % 3

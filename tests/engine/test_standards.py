@@ -210,7 +210,7 @@ def test_batches_and_restores_change_nothing(by):
 def test_a_check_that_comes_twice_counts_once_and_one_that_is_withdrawn_not_at_all():
     bench = analyser(lambda signal, _: 1.1 * signal, levels=(10.0,), every=1_000, ticks=4_000)
     notes, rows, driver = as_notes(bench), bench.rows, Driver(instrument(LONE))
-    wrong = Note(START + 2_500 * TICK, 0, "checked", check=Check(10.0, 17.0))
+    wrong = Note(START + 2_500 * TICK, 0, "checked", check=Check(10.0, 12.2))
     driver.engine.note([*notes[:3], wrong])
     driver.push(rows[:2_800])
     driver.engine.note([notes[1], wrong._replace(action="withdrawn", check=None)])
@@ -236,3 +236,17 @@ def test_the_api_takes_standards_as_a_column_an_argument_or_a_log():
         assert tables.gain["a"] == pytest.approx(1.18, abs=0.03)
     with pytest.raises(streamfuse.StreamfuseError, match="has no `reading`"):
         streamfuse.hindsight(config, frame[["a"]], notes=[(times[5], "a", "checked", 7.0)])
+
+
+def test_a_mistyped_check_is_named_and_left_out_but_a_second_one_counts():
+    def outcome(*wrong):
+        notes = as_notes(bench := analyser(drifting))
+        for index in wrong:
+            check = notes[index].check
+            notes[index] = notes[index]._replace(check=check._replace(reading=2 * check.reading))
+        found = run(instrument(LONE, **ZERO), bench.rows, notes=notes)
+        assert found.events.count(("reference_suspect", "a")) == 1
+        return rms(errors(bench, found)[0]), len(notes) - len(found.results.checks)
+
+    error, left_out = outcome(9)
+    assert error < 0.04 and left_out == outcome(27, 29)[1] == 1
