@@ -175,20 +175,6 @@ class _Trial(NamedTuple):
 
 def refit(calibration: Calibration, request: Request) -> Refitted:
     """Leaves `calibration` as it is. Raises FitError if no usable one comes out."""
-    try:
-        return _uninterrupted(calibration, request)
-    except FitError:
-        if not calibration.refits:
-            raise
-    # The last fit may have been led so far astray that no later one finds back from it.
-    bins, notes = calibration.bins.copy(), [b for b in calibration.boundaries if b.kind != "step"]
-    bins["trust"], bins["overfitted"] = 1, 0
-    sensors = {sensor: replace(each, slope=None) for sensor, each in calibration.sensors.items()}
-    anew = replace(calibration, bins=bins, boundaries=notes, sensors=sensors, sizes={})
-    return _uninterrupted(anew, request)
-
-
-def _uninterrupted(calibration: Calibration, request: Request) -> Refitted:
     while True:
         with suppress(SolveInterrupted), checked():
             return _refit(calibration, request)

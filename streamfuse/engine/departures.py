@@ -1,6 +1,7 @@
 """A unit's site is often changed some hours after it has left its monitor.
 
-Those hours compare two places, so all that they have taught is forgotten when the move is known.
+Those hours compare two places. If they are unlike the rest of the stay, all that they have taught
+is forgotten when the move is known.
 """
 
 from collections.abc import Callable, Sequence
@@ -8,11 +9,14 @@ from functools import partial
 
 import numpy as np
 
+from streamfuse.calibration.model import ENOUGH
+from streamfuse.calibration.record.bins import by_link
 from streamfuse.engine.context import Context
 from streamfuse.engine.state import Learnt, Recent
 from streamfuse.readings import SECOND, Mask, Rows
 
 _UNTOLD = 6 * 3600 * SECOND
+_EARLIER, _FAR = 48, 5  # bins through which a line is fitted; and its errors, that are too many
 
 
 def forget_departures(
@@ -29,6 +33,9 @@ def forget_departures(
     ends = recent.whereabouts.departures(windows.item(0), windows.item(-1), _UNTOLD // width)
     for first, last in ends:
         span = range(first * width, (last + 1) * width)
+        leapt = any(int(each.start) in span for each in calibration.suspicions)
+        if not (leapt or _disagree(calibration.bins, monitors, span)):
+            continue
         count += len(drop(partial(_of_monitors, monitors, span)))
         calibration.boundaries = [
             each
@@ -40,6 +47,20 @@ def forget_departures(
         ]
         learnt.fault_detector.aside = []
     return count > 0
+
+
+def _disagree(bins: Rows, monitors: Sequence[int], span: range) -> bool:
+    """Whether the last comparison of any link lies far from a line through the earlier ones."""
+    for (_, monitor), rows in by_link(bins).items():
+        times, values = bins["time"][rows], bins["value"][rows]
+        earlier = values[times < span.start][-_EARLIER:]
+        last = values[(span.start <= times) & (times < span.stop)][-1:]
+        if monitor in monitors and len(last) and len(earlier) >= ENOUGH:
+            reading, signal = (np.vstack((earlier, last)) - earlier.mean(0)).T
+            slope = reading[:-1] @ signal[:-1] / (reading[:-1] @ reading[:-1] or 1)
+            if abs((off := signal - slope * reading)[-1]) > _FAR * off[:-1].std():
+                return True
+    return False
 
 
 def _of_monitors(monitors: Sequence[int], span: range, bins: Rows) -> Mask:

@@ -3,8 +3,6 @@
 import numpy as np
 import pytest
 
-from streamfuse.calibration import refit
-from streamfuse.calibration.inference.program import FitError
 from tests.bench import PAIR, Bench, Driver, assert_same, instrument, rms
 
 SETTINGS = {"degradation": {"offset": True}, "covariates": ["heat"]}
@@ -53,17 +51,3 @@ def test_a_covariate_that_freezes_is_named_and_counts_as_missing(value):
         driver.push(rows[start : start + 333])
         driver.restart()
     assert_same(driver.finish(), outcome)
-
-
-def test_a_refit_that_fails_from_the_last_fit_begins_anew(monkeypatch):
-    bench, plain = colocated(0), refit._refit
-
-    def astray(calibration, request):
-        if calibration.sizes:
-            raise FitError("it did not settle")
-        return plain(calibration, request)
-
-    monkeypatch.setattr(refit, "_refit", astray)
-    outcome = bench.run(CHECKED)
-    assert rms(errors(bench, outcome, 200)[0]) < 0.05
-    assert not any(kind == "refit_failed" for kind, _ in outcome.events)
