@@ -128,6 +128,7 @@ class Checked:
     expected: float  # the reading, by the calibration before this check
     std: float  # of their difference
     curve: int  # the version of that calibration
+    used: bool = True  # False if it was left out as mistyped
 
 
 @dataclass(frozen=True)

@@ -143,17 +143,14 @@ class Model(Linearisation):
             yield from self._drifts(drifting)
 
     def _off(self, sensor: int) -> dict[int, float]:
-        """By effect, its error when it was new, if it reads in the reference's units."""
-        bins, lent = self.comparisons.bins, self.setup.priors.get(sensor)
-        values = bins["value"][(bins["sensor"] == (sensor, self.standard)).all(1)][:ENOUGH]
-        if not len(values) and lent and lent.response:
-            values = np.array([[lent.response.reading.centre, lent.response.means[0]]])
-        if not (self.checked and len(values)) or self.frames.nominal[sensor]:
+        """By effect, the error of its lenders, if they read in the reference's units."""
+        lent = self.setup.priors.get(sensor)
+        if not (self.checked and lent and lent.response) or self.frames.nominal[sensor]:
             return {}
-        error, units = abs(np.subtract(*values.mean(0))), self.units(sensor)
+        error = abs(lent.response.reading.centre - lent.response.means[0])
         if ZERO in self.effects:
             return {GAIN: abs(self.slopes.item(sensor)), ZERO: error}
-        return {GAIN: error / units.level(ZERO)}
+        return {GAIN: error / self.units(sensor).level(ZERO)}
 
     def _spot_checks(self) -> float:
         """How many there have been, if the scale is set by standards or by single samples."""

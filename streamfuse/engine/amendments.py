@@ -11,6 +11,7 @@ from streamfuse.calibration.record import periods, standards, suspicions
 from streamfuse.calibration.record.bins import in_order
 from streamfuse.calibration.record.history import SensorHistory
 from streamfuse.calibration.record.periods import Boundary
+from streamfuse.engine.audit import audit
 from streamfuse.engine.calibrator import Calibrator
 from streamfuse.engine.context import Context
 from streamfuse.engine.corrector import Corrector
@@ -222,10 +223,14 @@ class Amendments:
         unsettled = partial(standards.unsettled, new=bins, window=context.window, notes=times)
         # A run that goes on cannot be judged by what its own start has taught.
         goes_on = np.isin(bins["value"][:, 1], self._calibrator.drop(unsettled)["value"][:, 1])
-        judged = bins.compress(~goes_on)
-        judged = judged.compress(~doubtful(judged, context, learnt, self._corrector))
-        self._calibrator.add_late(in_order(bins.compress(goes_on), judged))
-        self._calibrator.drop(unsettled)
+        left_out = np.zeros(len(bins), bool)
+        left_out[~goes_on] = doubtful(bins.compress(~goes_on), context, learnt, self._corrector)
+        if len(wrong := bins.compress(left_out)):
+            learnt.calibration.linearise(wrong, context.setup)
+            version = learnt.calibration.version
+            context.results.checks += audit(wrong, context, self._corrector, version, used=False)
+        self._calibrator.add_late(bins.compress(~left_out))
+        self._calibrator.drop(unsettled)  # where both parts of a run are among the new bins
 
     def _withdraw_notes(self, entry: Entry, time: int) -> bool:
         """Whether the calibration changes. What may be of a reading waits for the block's end."""

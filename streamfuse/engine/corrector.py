@@ -53,6 +53,13 @@ class Corrector:
         found, errors = self._corrected(*readings[:5])
         return CorrectedReadings(found.values, errors[4], found.age)
 
+    def compared(self, bins: Rows, readings: Floats | None = None) -> CorrectedReadings:
+        """The readings of the first sensor of some bins, or other `readings` in their place."""
+        covariates = bins["covariates"][:, 0, : self.setup.covariates].astype(float)
+        raw = bins["value"][:, 0] if readings is None else readings
+        columns = bins["sensor"][:, 0], bins["time"], raw, bins["exposure"][:, 0], covariates
+        return self.readings(Judged(*columns, np.zeros(len(bins), bool)))
+
     def summaries(self, rows: Rows, *, doubts: bool = True) -> SensorMeans:
         """On the fused scale. Without `doubts`, the errors leave out any suspicions."""
         covariates = rows["covariates"][:, : self.setup.covariates].astype(float)

@@ -11,6 +11,7 @@ import numpy as np
 
 from streamfuse.calibration.model import ENOUGH
 from streamfuse.calibration.record.bins import by_link
+from streamfuse.calibration.record.suspicions import Suspicion
 from streamfuse.engine.context import Context
 from streamfuse.engine.state import Learnt, Recent
 from streamfuse.readings import SECOND, Mask, Rows
@@ -36,16 +37,20 @@ def forget_departures(
         leapt = any(int(each.start) in span for each in calibration.suspicions)
         if not (leapt or _disagree(calibration.bins, monitors, span)):
             continue
+        # A sensor that was set aside before those hours had another cause.
+        bins, detector = calibration.bins, learnt.fault_detector
+        compared = bins["sensor"][bins["end"] >= span.start - width]
+        detector.aside = [each for each in detector.aside if each not in compared]
         count += len(drop(partial(_of_monitors, monitors, span)))
         calibration.boundaries = [
             each
             for each in calibration.boundaries
             if each.kind != "step" or int(each.time) not in span
         ]
-        calibration.suspicions = [
-            each for each in calibration.suspicions if int(each.start) not in span
-        ]
-        learnt.fault_detector.aside = []
+        # The monitors' readings of those hours are no witnesses in the present block either.
+        known = [each for each in calibration.suspicions if int(each.start) not in span]
+        known += [Suspicion("reference", each, span.start, 0, 0, span.stop) for each in monitors]
+        calibration.suspicions = sorted(known, key=lambda each: each.start)
     return count > 0
 
 

@@ -9,7 +9,6 @@ from streamfuse.engine.corrector import Corrector
 from streamfuse.engine.references import MISTYPED
 from streamfuse.engine.state import Learnt
 from streamfuse.readings import END, Floats, Mask, Rows
-from streamfuse.windows.summary import Judged
 
 _GROSS = 0.15  # of the signal's size, which no sensor drifts by between two checks unforeseen
 _MOST = 16  # standards of which the last check is remembered to have been left out
@@ -45,14 +44,11 @@ def doubtful(checks: Rows, context: Context, learnt: Learnt, corrector: Correcto
 def _far_off(checks: Rows, learnt: Learnt, corrector: Corrector) -> tuple[Floats, Mask]:
     """Their corrected readings, and which of those are far from their standards."""
     sensors, (readings, standards) = checks["sensor"][:, 0], checks["value"].T
-    covariates = checks["covariates"][:, 0, : corrector.setup.covariates].astype(float)
-    none = np.zeros(len(checks), bool)
-    own = Judged(sensors, checks["time"], readings, checks["exposure"][:, 0], covariates, none)
     usual = np.array([learnt.calibration.sensors[each].readings.mean for each in sensors.tolist()])
-    values, signals = (corrector.readings(own._replace(value=e)).values for e in (readings, usual))
+    values, signals = (corrector.compared(checks, each).values for each in (readings, usual))
     # The error is that of the reading that was expected, since a wild one has a wide interval.
     slopes = np.divide(readings - usual, values - signals, 0 * usual, where=values != signals)
-    stds = corrector.readings(own._replace(value=usual + slopes * (standards - signals))).stds
+    stds = corrector.compared(checks, usual + slopes * (standards - signals)).stds
     stds = np.sqrt(np.square(stds) + checks["stated"] / checks["weight"])
     least = np.maximum(MISTYPED * stds, _GROSS * np.abs(signals))
     return values, np.abs(values - standards) > least

@@ -11,7 +11,6 @@ from streamfuse.calibration.record.history import Calibration
 from streamfuse.engine.corrector import Corrector
 from streamfuse.fusion.fuser import BLOCK
 from streamfuse.readings import Mask, Rows
-from streamfuse.windows.summary import Judged
 
 _MOVED = 2  # standard errors of one corrected reading
 _VARIES = 4  # last digits in the standard deviation of a reference that is expected to move
@@ -34,9 +33,7 @@ def held(bins: Rows, calibration: Calibration, corrector: Corrector) -> Mask:
             continue
         rows = np.concatenate((last, bins.take(own)))
         began = np.maximum.accumulate(np.arange(len(rows)) * ~repeats)
-        covariates = rows["covariates"][:, 0, : setup.covariates].astype(float)
-        columns = rows["sensor"][:, 0], rows["time"], rows["value"][:, 0], rows["exposure"][:, 0]
-        values, stds, _ = corrector.readings(Judged(*columns, covariates, repeats))
+        values, stds, _ = corrector.compared(rows)
         moved = np.abs(values - values[began]) > _MOVED * stds + history.digit
         lately = np.abs(rows["time"] - rows["time"][began]) <= BLOCK * setup.window
         found[own] = (np.isin(began, began[moved]) & lately)[len(last) :]

@@ -39,7 +39,9 @@ class Leaps:
         context, extremes, changed = self._context, self._recent.extremes, False
         known, width = self._learnt.calibration.suspicions, context.window
         going = {each.sensor: each for each in known if each.kind == "leap" and each.end == END}
-        for window, sensor, mean in rows[["window", "sensor", "mean"]].tolist():
+        references = context.setup.references
+        columns = rows["window"].tolist(), rows["sensor"].tolist(), rows["mean"].tolist()
+        for window, sensor, mean in zip(*columns, strict=True):
             if leap := going.get(sensor):
                 seen = extremes[sensor]
                 if seen.low <= mean <= seen.high and abs(mean - leap.before) < abs(
@@ -50,9 +52,7 @@ class Leaps:
                         context.event("recovered", leap.end, sensor, "it reads as before its leap")
                 elif leap.sure == END:
                     leap.sure, leap.after, changed = window * width, mean, True
-            elif sensor not in context.setup.references and (
-                last := extremes[sensor].take(window, mean)
-            ):
+            elif sensor not in references and (last := extremes[sensor].take(window, mean)):
                 if self._is_explained(sensor, last[0], window):
                     extremes[sensor] = Extremes()
                     continue

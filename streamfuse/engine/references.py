@@ -37,7 +37,8 @@ class References:
         learnt, setup = self._learnt, self._context.setup
         is_reference, known = setup.reference[block["sensor"]], learnt.calibration.suspicions
         if not is_reference.any():
-            self._let_go(block)
+            if known and len(block):
+                self._let_go(block)
             return True
         histories = learnt.calibration.sensors
         witnesses = [
@@ -67,7 +68,7 @@ class References:
         """A lone sensor is believed again once the reference that leapt has been away for long."""
         calibration = self._learnt.calibration
         lone = len(calibration.sensors.keys() - self._context.setup.references) == 1
-        for each in calibration.suspicions if lone and len(block) else ():
+        for each in calibration.suspicions if lone else ():
             if each.kind == "reference" and each.end == END:
                 last = self._learnt.findings.references[each.sensor][0] + BLOCK
                 each.end = last * self._context.window if block["window"][-1] > last else END

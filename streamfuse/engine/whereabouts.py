@@ -56,14 +56,17 @@ class Whereabouts(msgspec.Struct):
 
     def moves(self, since: int) -> list[tuple[int, int]]:
         """Those that end after a window: its last window at one site, and its first at the next."""
-        known = [each for each in self.stays if each[2] != _MIXED] if len(self.stays) > 1 else []
-        return [(a[1], b[0]) for a, b in pairwise(known) if b[0] > since and a[2] != b[2]]
+        return [(end, arrival) for _, end, arrival in self._moves() if arrival > since]
 
     def departures(self, first: int, last: int, most: int) -> list[tuple[int, int]]:
         """For the moves that end in these windows, the first and last window of a stay's end.
 
         That is a quarter of the stay, and at `most` so many windows.
         """
-        known = [each for each in self.stays if each[2] != _MIXED] if len(self.stays) > 1 else []
-        left = (a for a, b in pairwise(known) if first <= b[0] <= last and a[2] != b[2])
+        left = (each for each in self._moves() if first <= each[2] <= last)
         return [(end + 1 - min((end + 1 - start) // 4, most), end) for start, end, _ in left]
+
+    def _moves(self) -> list[tuple[int, int, int]]:
+        """The first and last window at each site that it has left, and its first at the next."""
+        known = [each for each in self.stays if each[2] != _MIXED] if len(self.stays) > 1 else []
+        return [(a[0], a[1], b[0]) for a, b in pairwise(known) if a[2] != b[2]]

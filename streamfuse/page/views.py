@@ -261,7 +261,7 @@ def _event(event: Event) -> View:
 def _check(check: Checked) -> View:
     numbers = {key: float(f"{getattr(check, key):.9g}") for key in _CHECK_NUMBERS}
     names = {"sensor": check.sensor, "reference": check.reference, "curve": int(check.curve)}
-    return {"time": int(check.time) / SECOND, **names, **numbers}
+    return {"time": int(check.time) / SECOND, **names, **numbers, "used": check.used}
 
 
 def _means(sums: Floats, counts: Floats) -> list[float]:

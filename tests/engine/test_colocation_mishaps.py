@@ -37,6 +37,15 @@ def test_a_monitor_in_its_calibration_gas_is_set_aside_on_the_word_of_one_sensor
     assert ("sensor_step", "a") not in outcome.events
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_monitor_that_goes_wrong_just_before_it_leaves_makes_no_sure_step(seed):
+    """It neither leaps nor repeats itself, and the sensor's own readings show no step."""
+    bench = colocated(seed)
+    bench.parts[1]["value"][1_950:] *= 1.04
+    error, std = errors(bench, bench.run(CHECKED), 210)
+    assert np.mean(np.abs(error) < 1.96 * std) > 0.9
+
+
 @pytest.mark.parametrize("value", [None, 0.0])
 def test_a_covariate_that_freezes_is_named_and_counts_as_missing(value):
     bench = colocated(0)

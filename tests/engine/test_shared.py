@@ -109,11 +109,11 @@ def test_a_monitor_that_freezes_before_the_units_leave_does_not_spoil_them(held)
     assert [each.faults for each in results.conditions] == [()] * len(UNITS)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_site_that_is_changed_some_hours_late_makes_no_step(seed):
+@pytest.mark.parametrize(("seed", "late"), [(0, 180), (1, 180), (2, 180), (0, 30), (1, 70)])
+def test_a_site_that_is_changed_some_hours_late_makes_no_step(seed, late):
     network = Network(seed)
     for rows in network.units:
-        rows["site"][1_000:1_180] = PARK
+        rows["site"][1_000 : 1_000 + late] = PARK
     results = network.run()
     assert max(network.error(results, unit, start=180) for unit in range(len(UNITS))) < 0.1
 

@@ -246,7 +246,11 @@ def test_a_mistyped_check_is_named_and_left_out_but_a_second_one_counts():
             notes[index] = notes[index]._replace(check=check._replace(reading=2 * check.reading))
         found = run(instrument(LONE, **ZERO), bench.rows, notes=notes)
         assert found.events.count(("reference_suspect", "a")) == 1
-        return rms(errors(bench, found)[0]), len(notes) - len(found.results.checks)
+        assert len(found.results.checks) == len(notes)
+        [left_out] = [each for each in found.results.checks if not each.used]
+        assert left_out.time == notes[wrong[0]].time
+        assert left_out.reading / left_out.expected == pytest.approx(2, rel=0.02)
+        return rms(errors(bench, found)[0])
 
-    error, left_out = outcome(9)
-    assert error < 0.04 and left_out == outcome(27, 29)[1] == 1
+    assert outcome(9) < 0.04
+    outcome(27, 29)

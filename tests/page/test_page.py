@@ -242,16 +242,19 @@ BAR = """(hour) => {
 @pytest.mark.parametrize("width", [360, 1280])
 def test_a_report_marks_the_revised_past_and_lists_the_checks(page, tmp_path, width):
     page.set_viewport_size({"width": width, "height": 700})
-    report_of(page, tmp_path, *made_up.checked(40))
+    config, results = made_up.checked(40)
+    results.checks[:] = [replace(each, used=bool(each.reference)) for each in results.checks]
+    report_of(page, tmp_path, config, results)
     assert drawn(page, "Fused estimate", REVISED) > drawn(page, "Uncertainty", REVISED) > 100
     marked = [page.evaluate(BAR, hour) == REVISED for hour in (9.5, 10.5, 19.5, 20.5)]
     assert marked == [False, True, True, False]
     expect(page.locator("main")).to_contain_text("10 revised windows")
     expect(page.locator("#totals")).to_contain_text("2 checks · 10 revisions")
     standard, sample = page.locator(".checks tbody tr").all()
-    cells = "mainstandard of 7", "7.310", "7.110", "+0.2004.0 \u00d7 its std of 0.050", "4"
+    cells = "mainstandard of 7", "7.310", "7.110", "+0.2004.0 \u00d7 its std of 0.050", "4left out"
     expect(standard.locator("td:not(:first-child)")).to_have_text(cells)
     expect(sample).to_contain_text("backup read 100.2")
+    expect(sample).not_to_contain_text("left out")
     assert [row.locator(".warn").count() for row in (standard, sample)] == [1, 0]
     assert page.evaluate("document.documentElement.scrollWidth") <= width
 

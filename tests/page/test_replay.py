@@ -66,6 +66,23 @@ def test_in_hindsight_a_units_events_are_listed_under_it(replay, tmp_path, unit)
     assert shown["overview"]["events"] == []
 
 
+def test_one_failed_refit_is_no_failure_where_a_reference_has_corrected_a_gain(replay, monkeypatch):
+    def flaky(*arguments, refit=calibrator.refit, calls=iter(range(1_000))):  # noqa: B008
+        if next(calls) == 1:
+            raise FitError("made up")
+        return refit(*arguments)
+
+    monkeypatch.setattr(calibrator, "refit", flaky)
+    rows = [
+        (START + 60 * n, name, gain * (10 + np.sin(n / 50)) + n % 3 / 50, "")
+        for n in range(1_500)
+        for name, gain in (("a", 1.2), ("b", 1))
+    ]
+    sensors = [{"name": "a", "role": "main"}, {"name": "b", "role": "reference"}]
+    code, printed = replay(rows, sensors=sensors)
+    assert code == 0 and "refit_failed" in printed
+
+
 @pytest.mark.parametrize("option", ["--hindsight", "--state=state"])
 def test_a_run_whose_solver_always_fails_is_a_failure(replay, tmp_path, monkeypatch, option):
     def refuse(*_):

@@ -216,6 +216,11 @@ class Calibration(msgspec.Struct):
             for sensor in link if link[0] != link[1] else ():
                 self.sensors[sensor].compared = True
             bins["bursts"][own[1 - len(before) :]] = np.abs(times[1:] - times[:-1]) > 1
+        self.linearise(bins, setup)
+        self.bins = in_order(self.bins, bins)
+
+    def linearise(self, bins: Rows, setup: Setup) -> None:
+        """Give new bins the response that it expects of each side."""
         sensors, exposure, values = (bins[name].ravel() for name in ("sensor", "exposure", "value"))
         if count := setup.covariates:
             bins["covariates"][..., :count] = believed(
@@ -225,7 +230,6 @@ class Calibration(msgspec.Struct):
         found = self.correct(setup, sensors, side_times(bins).ravel(), exposure, values, covariates)
         bins["gain"], bins["zero"] = found.gain.reshape(-1, 2), found.zero.reshape(-1, 2)
         bins["slope"] = 1 - found.steepness.reshape(-1, 2)
-        self.bins = in_order(self.bins, bins)
 
     def thin(self, setup: Setup, white: White) -> None:
         """Merge the bins of any link that has too many."""

@@ -57,11 +57,10 @@ def _reports_means(rows: Rows, sensor: int) -> bool:
 
     Unless some other sensor reads more often, it makes no difference what its readings stand for.
     """
-    own = rows.compress(rows["sensor"] == sensor)
+    if len(own := rows.compress(rows["sensor"] == sensor)) < 2:
+        return False
     adjacent = np.count_nonzero(np.diff(own["window"]) == 1)
-    return bool(
-        2 * adjacent >= len(own) > 1 and (own["count"] == 1).all() and rows["count"].max() > 1
-    )
+    return bool(2 * adjacent >= len(own) and (own["count"] == 1).all() and rows["count"].max() > 1)
 
 
 def _directions(link: tuple[int, int], block: Rows, setup: Setup) -> list[int]:

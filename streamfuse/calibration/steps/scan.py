@@ -18,6 +18,7 @@ from streamfuse.calibration.terms.term import YEAR
 from streamfuse.readings import Floats, Rows
 
 _KNOCKS, _RAINS = 0.5, 12  # steps a year, until a sensor's own record says otherwise
+_FAULT = 16  # windows for which a fault of a reference usually lasts
 _SLIGHT = 0.005  # odds below which a step would change nothing
 
 
@@ -57,6 +58,10 @@ def _of_sensor(
     outliers = few * math.log(max(OUTLIERS, np.count_nonzero(wrong) / len(wrong)))
     lengths = np.log((times[places] - times[before]) / len(model.effects))
     rising, falling = map(math.log, _rates(model, sensor))
+    if model.setup.reference[bins["sensor"][rows[-1], 1]]:
+        # A reference goes wrong as often as a sensor is knocked, but not for long.
+        lasted = (times[-1] - times[before]) / (_FAULT * window)
+        outliers = np.logaddexp(outliers, lengths + math.log(_KNOCKS / YEAR) - lasted)
     entries, jumps = 2 * rows + sides[rows, 1], model.calibration.sensors[sensor].jumps
 
     for effect in model.effects:

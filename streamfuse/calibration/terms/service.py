@@ -15,7 +15,7 @@ from streamfuse.calibration.terms.term import NAMES, Basis, Points, Prior, Term,
 from streamfuse.readings import Floats
 
 _ERRORS = {"replaced": 0.3, "recalibrated": 0.1, "cleaned": 0.01}  # in units
-_ADJUSTED = 0.5  # of a sensor's first error. The prior's heavy tail allows for all of it
+_ADJUSTED = 0.5  # of the error of its make. The prior's heavy tail allows for all of it
 _MAKE = 0.015  # in log gain: sensors of one make differ so much, however steady the signal is
 
 
@@ -40,7 +40,7 @@ def terms(
 ) -> Iterator[Term]:
     """For each kind of note that the sensor has had.
 
-    By effect, it read `off` by so much at first. A technician may well have adjusted that away.
+    By effect, its make reads `off` by so much. A technician may well have adjusted that away.
     """
     own = [each for each in boundaries if each.sensor == sensor]
     for kind, error in _ERRORS.items():

@@ -81,7 +81,7 @@ function periodTable({ periods, pauses, health }) {
 const SURPRISING = 3; // standard errors between a check and what was expected of it
 
 function checkTable({ checks }) {
-  const row = ({ time, sensor, reference, value, reading, expected, std, curve }) => {
+  const row = ({ time, sensor, reference, value, reading, expected, std, curve, used }) => {
     // Before a first calibration the error is vast, and must not round the numbers away.
     const step = Math.min(std / 10 || Infinity, Math.abs(reading) / 1000 || Infinity);
     const write = (x) => number(x, step < Infinity ? step : undefined);
@@ -100,7 +100,7 @@ function checkTable({ checks }) {
             Number.isFinite(errors) &&
               element("small", `${errors.toFixed(1)} × its std of ${number(std, std / 10)}`),
           ],
-      String(curve),
+      [String(curve), !used && element("small", "left out")],
     ];
   };
   const headings = ["Time (UTC)", "Sensor", "Read", "Expected", "Difference", "Curve"];
