@@ -119,7 +119,9 @@ class Model(Linearisation):
             if sensor not in self.measured:  # then nothing is known better than those
                 notes = [each for each in notes if each.kind != "recalibrated"]
             off = self._off(sensor) if notes else {}
-            yield from service.terms(sensor, notes, effects, units(sensor), off)
+            curve = calibration.curves.get(sensor)
+            worn = -float(curve.table.min()) if curve and notes else 0.0
+            yield from service.terms(sensor, notes, effects, units(sensor), off, worn)
         for sensor, history in calibration.sensors.items():
             factor = abs(self.steepness(sensor))
             yield from rounding.terms(sensor, factor * history.digit, factor * self._noises[sensor])

@@ -75,8 +75,6 @@ def main(argv: Sequence[str] | None = None) -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     if argv is None:  # the process is ours
         gc.set_threshold(ALLOCATIONS_PER_COLLECTION)
-        # No command needs pandas, but pyarrow would load it: 36 MB and a tenth of a second.
-        sys.modules.setdefault("pandas", None)  # type: ignore[arg-type]
         atexit.register(gc.freeze)  # spares the last collections, which walk all of torch
         atexit.register(_drop_unwritable_output)
         for number in signal.Signals:

@@ -42,7 +42,8 @@ def test_the_scan_gives_the_odds_of_a_column_for_the_step():
     assert candidates(fit_of(calm, [LEVEL]), calm, 1, 8) == []
 
 
-def test_a_step_that_is_half_believed_counts_for_half_and_widens_the_interval():
+def test_a_step_that_is_half_believed_counts_for_half_and_widens_the_interval(monkeypatch):
+    monkeypatch.setattr("streamfuse.calibration.steps.scan._FAULT", 1e-9)  # it is the sensor's
     sizes, found = np.linspace(0, 0.06, 31), []
     for size in sizes:
         calibration = refitted(calibration_of(sample(size * (TIMES > 110))), CHECKED, NOISE)

@@ -6,7 +6,7 @@ import pytest
 from streamfuse.engine.engine import Engine
 from streamfuse.errors import StateError
 from streamfuse.readings import Note
-from tests.bench import PAIR, START, TICK, Bench, Driver, instrument, run
+from tests.bench import PAIR, START, TICK, Bench, Driver, decay, instrument, run
 
 
 @pytest.mark.parametrize("serials", [lambda n: 1 + n % 2, lambda n: 1 + n], ids=["two", "ever new"])
@@ -44,3 +44,17 @@ def test_a_backup_cannot_be_renamed_on_stored_state():
     with pytest.raises(StateError, match="the backup on the topic spare set to 'b'"):
         Engine(config("second"), driver.engine.snapshot())
     assert Engine(config("second", "another"), driver.engine.snapshot()).units
+
+
+def test_a_cleaning_that_leaves_some_wear_is_allowed_for_until_the_next_comparison():
+    covered, curve = [], decay(0.2, 3_000)
+    for seed in range(5):
+        bench = Bench(4_000, seed, step=0.03).sensor(noise=0.05)
+        tick = bench.tick
+        bench.sensor(noise=0.05, on=(tick % 100 < 5) & (tick < 2_800))
+        bench.scale(0, np.where(tick < 3_000, curve(tick), 0.98 * curve(tick - 3_000)))
+        bench.parts[1]["value"] *= curve(np.arange(len(bench.parts[1])))
+        notes = [Note(START + 3_000 * TICK, 0, "cleaned")]
+        rows = run(instrument(), bench.rows, notes=notes).fused()
+        covered.append(np.mean((abs(rows["mean"] - bench.truth(rows)) < 1.96 * rows["std"])[303:]))
+    assert np.mean(covered) > 0.8

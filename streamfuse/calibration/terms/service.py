@@ -16,6 +16,7 @@ from streamfuse.readings import Floats
 
 _ERRORS = {"replaced": 0.3, "recalibrated": 0.1, "cleaned": 0.01}  # in units
 _ADJUSTED = 0.5  # of the error of its make. The prior's heavy tail allows for all of it
+_UNDONE = 0.1  # of a sensor's wear, which a cleaning may well leave
 _MAKE = 0.015  # in log gain: sensors of one make differ so much, however steady the signal is
 
 
@@ -37,10 +38,12 @@ def terms(
     effects: Sequence[int],
     units: Units,
     off: Mapping[int, float],
+    worn: float,
 ) -> Iterator[Term]:
     """For each kind of note that the sensor has had.
 
     By effect, its make reads `off` by so much. A technician may well have adjusted that away.
+    `worn` is the most that its log gain has worn by, which a cleaning may not undo.
     """
     own = [each for each in boundaries if each.sensor == sensor]
     for kind, error in _ERRORS.items():
@@ -51,7 +54,7 @@ def terms(
             firsts = dict(zip(ends(own, starts, {"replaced"})[::-1], starts[::-1], strict=True))
             shapes["standard"] = Periods(tuple(firsts.values()), tuple(firsts))
         for effect in effects:
-            least = _MAKE * (effect == GAIN and kind == "replaced")
+            least = {"replaced": _MAKE, "cleaned": _UNDONE * worn}.get(kind, 0) * (effect == GAIN)
             for name, shape in shapes.items():
                 adjusted = _ADJUSTED * off.get(effect, 0) * (name == "standard")
                 typical = max(error * units.of(effect), least, adjusted)
