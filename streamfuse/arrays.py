@@ -10,6 +10,7 @@ from streamfuse.readings import Floats, Ints, Mask, Rows
 _Columns = TypeVar("_Columns", bound=NamedTuple)
 
 MAD = 1.4826  # a Gaussian's standard deviation over its median absolute deviation
+_SHORT = 1 << 14  # bytes
 
 
 def join(*parts: Rows) -> Rows:
@@ -26,7 +27,14 @@ def copied(*parts: Rows) -> Rows:
     for part in parts:
         if part.dtype is not dtype:
             dtype = max(dtype, part.dtype, key=lambda each: (each.itemsize, len(each.names or ())))
-    return np.frombuffer(bytearray().join([recast(each, dtype).tobytes() for each in parts]), dtype)
+    return np.frombuffer(bytearray().join([_raw(recast(each, dtype)) for each in parts]), dtype)
+
+
+def _raw(rows: Rows) -> bytes | memoryview:
+    """A short table is copied sooner than it is viewed."""
+    if rows.nbytes < _SHORT or not rows.flags.c_contiguous:
+        return rows.tobytes()
+    return rows.view(np.uint8).data
 
 
 def recast(rows: Rows, dtype: "np.dtype[Any]") -> Rows:
@@ -57,14 +65,14 @@ class RowBuffer:
     """Rows that are appended to often, in time that does not grow with their number."""
 
     def __init__(self, rows: Rows) -> None:
-        self.dtype, self.data = rows.dtype, bytearray(rows.tobytes())
+        self.dtype, self.data = rows.dtype, bytearray(_raw(rows))
 
     def __len__(self) -> int:
         return len(self.data) // int(self.dtype.itemsize)
 
     def append(self, rows: Rows) -> None:
         """Add rows with as many covariates, or fewer."""
-        self.data += recast(rows, self.dtype).tobytes()
+        self.data += _raw(recast(rows, self.dtype))
 
     def rows(self) -> Rows:
         """A view, which must be let go before the next `append`."""

@@ -70,6 +70,9 @@ class Effects(msgspec.Struct):
         found: OutMatrix = totals  # the two means, the two variances, and the slope
         columns: OutCube = result
         for row in range(len(readings)):
+            gain: float = 0.0
+            zero: float = 0.0
+            slope: float = 0.0
             for index in range(count):
                 given, missing, std = readings[row], 0.0, usual[2, index]
                 if index:
@@ -82,19 +85,23 @@ class Effects(msgspec.Struct):
                 bend = beyond * beyond / (2 + 2 * beyond / _STRAIGHTENS)
                 cell: Int = int(min(max(place, 0), last - 1))
                 for function in range(functions):
-                    rise = bases[index, cell + 1, function] - bases[index, cell, function]
-                    column = bases[index, cell, function] + (place - cell) * rise
+                    base = bases[index, cell, function]
+                    rise = bases[index, cell + 1, function] - base
+                    column = base + (place - cell) * rise
                     columns[row, index, function] = column
-                    found[0, row] += column * weights[0, index, function]
-                    found[1, row] += column * weights[1, index, function]
+                    gain += column * weights[0, index, function]
+                    zero += column * weights[1, index, function]
                     if not index:
-                        found[4, row] += rise * weights[1, 0, function] / width
+                        slope += rise * weights[1, 0, function]
+                if not index:
+                    found[4, row] = slope / width
                 for effect in range(2 if missing or beyond else 0):
                     found[2 + effect, row] += (
                         (doubts[effect, 0, index] * missing) ** 2
                         + (doubts[effect, 1, index] * beyond) ** 2
                         + (doubts[effect, 2, index] * bend) ** 2
                     )
+            found[0, row], found[1, row] = gain, zero
         return Found(totals[:2], totals[2:4], result, totals[4])
 
     def variance(self, columns: Floats, places: Vector, derivatives: Matrix) -> Floats:
@@ -106,26 +113,26 @@ class Effects(msgspec.Struct):
         fitted: Longs = self.fitted
         root: SingleMatrix = self.root
         ties: SingleCube = self.ties
-        errors: OutVector = np.empty(root.shape[1])
+        loadings: OutVector = np.empty(len(fitted))
         result = np.zeros(len(places))
         variances: OutVector = result
         for row in range(len(places)):
-            errors[:] = 0
             for weight in range(len(fitted)):
                 effect = 1 if fitted[weight] >= flat.shape[1] else 0
-                loading = (
+                loadings[weight] = (
                     flat[row, fitted[weight] - effect * flat.shape[1]] * derivatives[effect, row]
                 )
-                for source in range(min(weight + 1, len(errors))):  # the root is a lower triangle
-                    errors[source] += loading * root[weight, source]
             cell: Int = int(places[row])
             after, share = min(cell + 1, ties.shape[1] - 1), places[row] - cell
-            for source in range(len(errors)):
-                tied: float = errors[source]
+            for source in range(root.shape[1]):
+                error: float = 0.0
+                for weight in range(source, len(fitted)):  # the root is a lower triangle
+                    error += loadings[weight] * root[weight, source]
+                tied: float = error
                 for effect in range(ties.shape[0]):
                     tie = (1 - share) * ties[effect, cell, source] + share * ties[
                         effect, after, source
                     ]
                     tied += 2 * derivatives[effect, row] * tie
-                variances[row] += errors[source] * tied
+                variances[row] += error * tied
         return result

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from importlib.metadata import version
 
+from streamfuse.allocation import reuse_memory
 from streamfuse.commands import (
     check,
     demo,
@@ -75,6 +76,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     if argv is None:  # the process is ours
         gc.set_threshold(ALLOCATIONS_PER_COLLECTION)
+        reuse_memory()
         atexit.register(gc.freeze)  # spares the last collections, which walk all of torch
         atexit.register(_drop_unwritable_output)
         for number in signal.Signals:

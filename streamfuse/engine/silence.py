@@ -61,6 +61,7 @@ class SilenceDetector(msgspec.Struct):
         present: dict[int, list[int]] = {}
         for number, sensor in zip(rows["window"].tolist(), rows["sensor"].tolist(), strict=True):
             present.setdefault(number, []).append(sensor)
+        watched = [each for each in roles.items() if each[1] != "reference"]  # which comes and goes
         for number, sensors in present.items():
             self.windows += 1
             for sensor in sensors:
@@ -69,7 +70,7 @@ class SilenceDetector(msgspec.Struct):
                     cadence.pause = max(self.windows - cadence.last, _FORGET * cadence.pause)
                 cadence.last, cadence.missed = self.windows, False
                 cadence.reports += 1
-            for sensor, role in roles.items():
+            for sensor, role in watched:
                 cadence = self.cadences[sensor]
                 silence = self.windows - cadence.last
                 if silence > _LEAST and not cadence.missed and self._overdue(cadence, role, window):
@@ -77,8 +78,8 @@ class SilenceDetector(msgspec.Struct):
                     yield number, sensor, silence
 
     def _overdue(self, cadence: Cadence, role: str, window: int) -> bool:
-        if role == "reference" or (role == "independent" and not cadence.reports):
-            return False  # the one comes and goes, and the other may join years from now
+        if role == "independent" and not cadence.reports:
+            return False  # it may join years from now
         allowed = _PATIENCE * cadence.pause
         if cadence.reports < (_SETTLED if cadence.pause > 1 else _LEAST):  # one burst shows none
             allowed = max(allowed, _UNKNOWN)

@@ -199,8 +199,16 @@ def _column(kind: pa.DataType, parts: list[Any], sizes: list[int]) -> pa.Array:
     if not isinstance(parts[0], np.ndarray):
         values = pa.array(parts, kind, from_pandas=True)
         return pa.DictionaryArray.from_arrays(np.arange(len(parts)).repeat(sizes), values)
-    column = pa.array(np.concatenate(parts), kind, from_pandas=True)
-    return column.dictionary_encode() if kind == pa.string() else column
+    cells = np.concatenate(parts)
+    if kind != pa.string():
+        return pa.array(cells, kind, from_pandas=True)
+    if len(cells) and cells[0] == "" and 2 * len(given := cells.nonzero()[0]) < len(cells):
+        # Nearly all flags are empty, and text is slow to convert.
+        few = pa.array(np.append(cells[:1], cells[given]), kind).dictionary_encode()
+        indices = np.zeros(len(cells), np.int32)
+        indices[given] = few.indices.to_numpy()[1:]
+        return pa.DictionaryArray.from_arrays(indices, few.dictionary)
+    return pa.array(cells, kind, from_pandas=True).dictionary_encode()
 
 
 def _csv(columns: Sequence[pa.Array]) -> pa.Buffer:

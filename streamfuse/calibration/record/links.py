@@ -85,7 +85,7 @@ def couples(rows: Rows, old: int, setup: Setup, calibration: Calibration) -> lis
     # Several notes may lie between the same two summaries, which are still one comparison.
     found = list(dict.fromkeys(_across_boundaries(rows, old, setup, calibration)))
     sensors, groups = rows["sensor"].tolist(), setup.groups.tolist()
-    if len({groups[sensor] for sensor in set(sensors)}) < 2:
+    if len({groups[sensor] for sensor in sensors[max(old - 1, 0) :]}) < 2:
         return found
     ranks = [(_RANKS.index(setup.roles[sensor]), sensor) for sensor in sensors]
     paired = {link for link in setup.links if not setup.reference[link[1]]}
