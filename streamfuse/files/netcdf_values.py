@@ -16,7 +16,8 @@ _FORTRAN = re.compile(r"(?<=[\d.])[dD](?=[+-]?\d)")  # its mark of an exponent
 # Archives that do not follow CF spell these in any case, with or without underscores.
 _FILLS = ("fillvalue", "missingvalue", "missingdata", "nodata", "nodatavalue", "badvalue")
 _UNWRITTEN = 9.96921e36  # the library's own fill value of floats, as listings round it
-_PLAIN_FILL = -999  # a float at or below this is a fill value whether it is packed or not
+_PLAIN_FILL = -999  # a number at or below this is a fill value whether it is packed or not
+_SINGLE = 3e-7  # the relative error of unpacking in single precision
 
 
 class Decoded:
@@ -93,16 +94,21 @@ class Decoded:
             fills.append(np.asarray(default_fillvals[self._variable.dtype.str[1:]])[()])
         missing = np.zeros(stored.shape, bool)
         for fill in fills:
+            slack = 0.0  # how far from it an unpacked value may lie
             if stored.dtype.kind == "f":  # either of them may have passed through single precision
                 missing |= np.isin(
                     stored, np.array([fill, np.float32(fill), str(fill)], stored.dtype)
                 )
             elif _fits(fill, stored.dtype):
                 missing |= stored == fill
-                if fill.dtype.kind == "f" and fill <= _PLAIN_FILL:
-                    missing |= np.abs(values - float(fill)) < abs(self._scale) / 2
-            else:  # it was rounded or cut to the integer that is stored
-                missing |= np.abs(values - float(fill)) < abs(self._scale)
+                slack = abs(self._scale) / 2 if fill <= _PLAIN_FILL else 0.0
+            else:  # it was rounded or cut to the integer that is stored, or wrapped around
+                slack = abs(self._scale)
+                other = np.dtype(f"{'u' if stored.dtype.kind == 'i' else 'i'}{stored.itemsize}")
+                if _fits(fill, other):
+                    missing |= stored.astype(other) == fill
+            if slack or fill <= _PLAIN_FILL:
+                missing |= np.abs(values - float(fill)) < max(slack, _SINGLE * abs(float(fill)))
         return missing
 
     def _is_invalid(self, stored: Any, values: Any) -> Mask:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from uuid import UUID
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet
@@ -51,8 +52,18 @@ def _chunks(file: pyarrow.parquet.ParquetFile, rules: Rules) -> Iterator[Chunk]:
             field: plain(name, _local(table[name]) if field in days else table[name])
             for field, name in wanted.items()
         }
+        for field in rules.number_fields & wanted.keys():
+            if pa.types.is_float16(table[wanted[field]].type):
+                columns[field] = _without_half_fills(columns[field], rules)
         yield read_typed(rules, columns, range(first, first + len(table)), first == 1)
         first += len(table)
+
+
+def _without_half_fills(column: pa.Array, rules: Rules) -> pa.Array:
+    """Half precision rounds a fill value to another number, as -9999 to -10000."""
+    with np.errstate(over="ignore"):
+        fills = np.array([fill for rule in rules.rules for fill in rule.fills], np.float16)
+    return pc.if_else(pc.is_in(column, pa.array(fills.astype(float))), None, column)
 
 
 def _local(days: pa.ChunkedArray) -> pa.ChunkedArray:

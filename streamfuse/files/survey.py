@@ -2,6 +2,7 @@
 
 import logging
 import math
+import re
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -18,6 +19,7 @@ from streamfuse.formats.rules import Row, Rule, Rules
 _log = logging.getLogger(__name__)
 _SAMPLE = 300  # rows from the start of the first chunk, and as many again from all over it
 _USUAL_TIMES = ("time", "date", "datetime", "timestamp")
+_UNIT = re.compile(r"[(\[]([^)\]]+)")
 T = TypeVar("T")
 
 
@@ -68,6 +70,20 @@ def heads_other_values(header: Sequence[str], columns: Mapping[Field, int], rule
     times = [name for name in rules.time_fields if isinstance(name, str)]
     found = match_names([*values, *times, *_USUAL_TIMES], header)
     return bool(found) and any(columns[name] not in found.get(name, ()) for name in values)
+
+
+def refuse_other_units(
+    first: Sequence[str], later: Sequence[str], columns: Mapping[Field, int], place: str
+) -> None:
+    """A repeated header must not state another unit, or another zone, for a column in use."""
+    for at in columns.values():
+        if at < min(len(first), len(later)):
+            units = [_UNIT.search(loosely(header[at])) for header in (first, later)]
+            if units[0] and units[1] and units[0][1] != units[1][1]:
+                raise StreamfuseError(
+                    f"{place} has {later[at]!r} where the first header has {first[at]!r}: "
+                    "convert the rows of one of them"
+                )
 
 
 def served(rules: Rules, present: Collection[Field]) -> list[Rule]:

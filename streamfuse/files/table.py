@@ -13,7 +13,14 @@ from streamfuse.charsets import STRAY_BYTES
 from streamfuse.errors import StreamfuseError
 from streamfuse.files.chunk import Chunk
 from streamfuse.files.dialect import Dialect, find_dialect, header_cells, join_quoted, split
-from streamfuse.files.survey import heads_other_values, match_names, sample_of, served, survey
+from streamfuse.files.survey import (
+    heads_other_values,
+    match_names,
+    refuse_other_units,
+    sample_of,
+    served,
+    survey,
+)
 from streamfuse.formats.columns import Columns, read_columns
 from streamfuse.formats.limits import LARGEST_MESSAGE, Unusable
 from streamfuse.formats.rules import DecodedBatch, Rules
@@ -227,9 +234,11 @@ class _Rows:
                 and heads_other_values(header, dialect.columns, self._rules)
                 and self._heads(header, index)
             )
+        place = f"line {self._chunk.lines[index]}"
         if is_other and (is_header or self._header_end != index):
-            number = self._chunk.lines[index]
-            raise StreamfuseError(f"line {number} starts a table of other columns: split the file")
+            raise StreamfuseError(f"{place} starts a table of other columns: split the file")
+        if is_header and found == dialect.columns:
+            refuse_other_units(dialect.header, header, found, place)
         if is_header or self._header_end == index:
             self._header_end = index + 1
         return is_header

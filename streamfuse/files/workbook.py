@@ -18,6 +18,7 @@ from streamfuse.files.survey import (
     lacking,
     match_names,
     one_each,
+    refuse_other_units,
     sample_of,
     served,
     survey,
@@ -41,9 +42,10 @@ def read_workbook(path: Path, rules: Rules, name: str) -> Iterator[Chunk]:
         for title, rows in sheets.items():
             head = list(islice(rows, LONGEST_PREAMBLE))
             if found := _find_columns(head, rules):
-                start, columns = found
+                start, columns, names = found
                 yield Chunk(DecodedBatch(), [], b"", start)
-                yield from _chunks(chain(head[start:], rows), columns, title, rules, not read)
+                body = chain(head[start:], rows)
+                yield from _chunks(body, columns, names, title, rules, not read)
                 read.append(title)
             elif head:
                 passed.append(title)
@@ -63,8 +65,8 @@ def read_workbook(path: Path, rules: Rules, name: str) -> Iterator[Chunk]:
 
 def _find_columns(
     head: Sequence[tuple[int, Cells]], rules: Rules
-) -> tuple[int, dict[Field, int]] | None:
-    """The index of the first row of data, and where the fields are."""
+) -> tuple[int, dict[Field, int], list[str]] | None:
+    """The index of the first row of data, where the fields are, and the header."""
     numbered: dict[Field, int] = {n: n - 1 for n in rules.fields if isinstance(n, int)}
     best: dict[Field, list[int]] = {}
     start = 0
@@ -87,11 +89,16 @@ def _find_columns(
         return not (has_time or has_value if best else has_time and has_value)
 
     first = next(dropwhile(is_preamble, range(start, len(head))), None)
-    return None if first is None else (first, columns)
+    return None if first is None else (first, columns, _names(head[start - 1][1]) if best else [])
 
 
 def _chunks(
-    rows: Sheet, columns: dict[Field, int], title: str, rules: Rules, is_first: bool
+    rows: Sheet,
+    columns: dict[Field, int],
+    header: list[str],
+    title: str,
+    rules: Rules,
+    is_first: bool,
 ) -> Iterator[Chunk]:
     shared: dict[Field, str] = {SHEET: title} if SHEET in rules.fields - columns.keys() else {}
     pairs = {tuple(rule.time) for rule in rules.rules if len(rule.time) == 2}
@@ -105,7 +112,7 @@ def _chunks(
             for pair in pairs:
                 if all(name in row for name in pair):
                     row |= zip(pair, _date_and_time(*(row[name] for name in pair)), strict=True)
-            if _is_data(cells, row, columns, rules, f"row {number} of the sheet {title!r}"):
+            if _is_data(cells, row, columns, header, rules, f"row {number} of the sheet {title!r}"):
                 found[number] = row
         for name in {rule.time[0] for rule in rules.rules} & columns.keys():
             _refuse_swapped([row[name] for row in found.values()], title)
@@ -166,7 +173,9 @@ def _refuse_swapped(cells: Sequence[Any], title: str) -> None:
         )
 
 
-def _is_data(cells: Cells, row: Row, columns: dict[Field, int], rules: Rules, place: str) -> bool:
+def _is_data(
+    cells: Cells, row: Row, columns: dict[Field, int], header: list[str], rules: Rules, place: str
+) -> bool:
     """False for a comment or a repeated header. Refuses a header of other columns."""
     if any(_is_numeric(row.get(name)) for name in rules.value_fields):
         is_marked = isinstance(cells[0], str) and cells[0].startswith(COMMENT_MARKS)
@@ -177,6 +186,7 @@ def _is_data(cells: Cells, row: Row, columns: dict[Field, int], rules: Rules, pl
     if served(rules, found) and any(isinstance(name, str) for name in found):
         if found != columns:
             raise StreamfuseError(f"{place} starts a table of other columns: split the sheet")
+        refuse_other_units(header, _names(cells), columns, place)
         return False
     return not as_text(cells[0]).startswith(COMMENT_MARKS)
 

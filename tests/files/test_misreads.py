@@ -5,6 +5,7 @@ import uuid
 from datetime import date, datetime, time
 from decimal import Decimal
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -325,3 +326,25 @@ def test_a_doubtful_note_is_rejected_with_its_cause(tmp_path, first, cause, is_w
 
 def test_a_delimiter_may_end_each_value_of_a_ragged_row(tmp_path):
     assert read(tmp_path, f"time,a,b\n{T},1,\n{T + 1},2,3,\n", sensors="ab").values == [1, 2, 3]
+
+
+@pytest.mark.parametrize("kind", ["table", "workbook"])
+def test_a_repeated_header_with_another_unit_is_refused(tmp_path, kind):
+    def joined(*later):
+        rows = [["time", "value (°C)", "load (V)"], [T, 1, 0], list(later), [T + 1, 2, 0]]
+        text = "".join(",".join(map(str, row)) + "\n" for row in rows)
+        return read(tmp_path, workbook(Sheet=rows) if kind == "workbook" else text)
+
+    with pytest.raises(StreamfuseError, match=r"3.* has 'value \(°F\)' where .* 'value \(°C\)'"):
+        joined("time", "value (°F)", "load (V)")
+    assert joined("time", "Value [°C]", "load (mV)").values == [1, 2]
+    assert joined("time", "value", "load").values == [1, 2]
+
+
+def test_a_fill_value_in_half_precision_is_missing(tmp_path):
+    def values(kind):
+        columns = {"time": [T, T + 1, T + 2], "value": np.array([1, -10_000, np.nan], kind)}
+        return read(tmp_path, parquet(columns), missing=[-9999, 1e20]).values
+
+    assert values(np.float16) == [1]
+    assert values(np.float32) == [1, -10_000]

@@ -180,6 +180,12 @@ HUNDREDTHS = {"scale_factor": 0.01}
         ("i2", [100, 4000, 4001], HUNDREDTHS | {"valid_range": [0.0, 40.0]}, [1, 40]),
         ("i1", [-56, -1], {"_Unsigned": "true", "valid_range": np.int8([0, -6])}, [200]),
         ("i1", [-56, -1], {"_Unsigned": "true", "missing_value": np.int16(255)}, [200]),
+        ("i1", [-56, -1], {"_Unsigned": "true", "missing_value": np.int16(-1)}, [200]),
+        ("u2", [1, 55537], {"missing_value": np.int16(-9999)}, [1]),
+        ("i2", [1, -1], {"missing_value": 65535}, [1]),
+        ("i4", [100, -999900], HUNDREDTHS | {"missing_value": -9999}, [1]),
+        ("f4", [10, -9999], {"missing_value": -999.9, "scale_factor": np.float32(0.1)}, [1]),
+        ("f4", [-999.8, -999.9], {"missing_value": -999.9}, [-999.8]),
     ],
 )
 @pytest.mark.filterwarnings("ignore:endian-ness")
